@@ -1,0 +1,1 @@
+"""The papers' experiments, the benchmarks, and the code that they share."""

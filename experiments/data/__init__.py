@@ -1,0 +1,10 @@
+"""Readers for the experiments' data. ``datasets/README.md`` describes the formats.
+
+Each reader takes the value of ``--data``, a file or a folder, or None for the shipped table.
+"""
+
+from .base import DataError, Examples
+from .readers import building, font, heart, ionosphere
+from .textures import texture
+
+__all__ = ["DataError", "Examples", "building", "font", "heart", "ionosphere", "texture"]

@@ -1,0 +1,89 @@
+"""The building, heart, ionosphere and font problems."""
+
+import torch
+
+from . import columns
+from .base import DataError, DataPath, Examples
+from .locate import find_file
+from .table import Table, read_table
+from .text import Row
+
+BUILDING_ROWS = 500
+_GLYPH_SIDE = 8
+
+
+def building(path: DataPath = None) -> Examples:
+    """Return the first 500 rows of the building data: inputs [500, 14], electricity [500].
+
+    ``path`` is PROBEN1's ``building1.dt``, a table like ``datasets/building.csv``, or a folder
+    that holds one. None reads the shipped table.
+    """
+    file = find_file(path, "building.csv", "proben1/building1.dt")
+    table, places = read_table(file, columns.BUILDING, other_widths=[17])
+    table.require_rows(BUILDING_ROWS, or_more=True)
+    values = table.numbers(places)[:BUILDING_ROWS]
+    return Examples(values[:, :-1].clone(), values[:, -1].clone())
+
+
+def heart(path: DataPath = None) -> Examples:
+    """Return the Cleveland heart data: inputs [303, 35] and targets [303], 1 for ill.
+
+    ``path`` is PROBEN1's ``heartc1.dt``, a table like ``datasets/heart.csv``, or a folder that
+    holds one. None reads the shipped table.
+    """
+    file = find_file(path, "heart.csv", "proben1/heartc1.dt")
+    table, places = read_table(file, columns.HEART, other_widths=[37])
+    table.require_rows(303)
+    ill = places[-1]
+    if table.width == 37 and not table.named:
+        # PROBEN1 has two outputs: healthy, then ill.
+        for row, outputs in zip(table.rows, table.bits([35, 36]), strict=True):
+            if outputs.sum() != 1:
+                raise table.error(row, 35, "exactly one of the two outputs must be 1")
+        ill = 36
+    return Examples(table.numbers(places[:-1]), table.bits([ill])[:, 0])
+
+
+def ionosphere(path: DataPath = None) -> Examples:
+    """Return the radar returns: inputs [351, 34] and one-hot targets [351, 2], good then bad.
+
+    ``path`` is UCI's ``ionosphere.data``, a table like ``datasets/ionosphere.csv``, or a folder
+    that holds one. None reads the shipped table.
+    """
+    file = find_file(path, "ionosphere.csv", "ionosphere/ionosphere.data")
+    table, places = read_table(file, columns.IONOSPHERE)
+    table.require_rows(351)
+    classes = table.labels(places[-1], {"g": 0, "b": 1, "good": 0, "bad": 1})
+    return Examples(table.numbers(places[:-1]), torch.eye(2, dtype=torch.float64)[classes])
+
+
+def font(path: DataPath = None) -> Examples:
+    """Return the digits 0 to 9: pixels [10, 64], row by row, and the identity as targets.
+
+    ``path`` is a file of 80 lines of eight bits (``digits8x8.txt``), a table like
+    ``datasets/font.csv``, or a folder that holds one. None reads the shipped table.
+    """
+    file = find_file(path, "font.csv", "font/digits8x8.txt")
+    table, places = read_table(file, columns.FONT, other_widths=[1, _GLYPH_SIDE])
+    if table.width < len(columns.FONT):
+        pixels = _bit_rows(table).reshape(10, -1)
+    else:
+        table.require_rows(10)
+        digits = table.numbers(places[-1:])[:, 0].tolist()
+        for i, (row, digit) in enumerate(zip(table.rows, digits, strict=True)):
+            if digit not in range(10) or digit in digits[:i]:
+                raise table.error(row, places[-1], "expected each digit from 0 to 9 once")
+        pixels = table.bits(places[:-1])[torch.tensor(digits).argsort()]
+    return Examples(pixels, torch.eye(10, dtype=torch.float64))
+
+
+def _bit_rows(table: Table) -> torch.Tensor:
+    rows = [Row(row.line, list(row.cells[0])) if table.width == 1 else row for row in table.rows]
+    for row in rows:
+        if len(row.cells) != _GLYPH_SIDE:
+            raise DataError(
+                f"{table.path}, line {row.line}: expected {_GLYPH_SIDE} bits, "
+                f"found {len(row.cells)}"
+            )
+    table.require_rows(10 * _GLYPH_SIDE)
+    return Table(table.path, rows).bits(range(_GLYPH_SIDE))
