@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from .base import DataError
-from .text import Row, read_rows
+from .text import SPREADSHEET_ERRORS, Row, read_rows
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
-_MISSING = frozenset({"", "?", "-", "na", "n/a", "#n/a", "nan", "null", "none"})
+_MISSING = frozenset({"", "?", "-", "na", "n/a", "nan", "null", "none", *SPREADSHEET_ERRORS})
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _PROBEN1_WIDTH = re.compile(r"(?:bool|real)_(?:in|out)\s*=\s*(\d+)", re.IGNORECASE)
 
 
@@ -85,8 +86,8 @@ class Table:
 
     def _number(self, row: Row, column: int) -> float:
         cell = self.cell(row, column)
-        if "," in cell and self._has_decimal_points:
-            raise self.error(row, column, f"{cell!r} has a comma, but other numbers use a point")
+        if _THOUSANDS.fullmatch(cell) and self._has_decimal_points:
+            raise self.error(row, column, f"{cell!r} is ambiguous; use one decimal mark")
         value = float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else math.nan
         if not math.isfinite(value):
             raise self.error(row, column, f"expected a finite number, found {cell!r}")
@@ -107,15 +108,17 @@ def read_table(
         raise DataError(f"{path}, line {rows[0].line}: no row of numbers here or below")
     headings, body = rows[:start], rows[start:]
 
-    header = [_key(cell) for cell in headings[-1].cells] if headings else []
     keys = [_key(name) for name in names]
+    # Titles may stand above the names, and units below them.
+    best = max(headings, key=lambda row: sum(_key(c) in keys for c in row.cells), default=rows[0])
+    header = [_key(cell) for cell in best.cells]
     columns: Sequence[int] = range(len(names))
     widths = [len(names), *other_widths]
     named = all(header.count(key) == 1 for key in keys)
     if named:
         columns, widths = [header.index(key) for key in keys], [len(header)]
     else:
-        _check_order(path, headings, header, keys)
+        _check_order(path, best.line, header, keys)
         declared = sum(int(n) for row in headings for n in _PROBEN1_WIDTH.findall(_joined(row)))
         if declared in widths:
             widths = [declared]
@@ -132,17 +135,19 @@ def read_table(
     return Table(path, body, named), columns
 
 
-def _check_order(path: Path, headings: list[Row], header: list[str], keys: list[str]) -> None:
+def _check_order(path: Path, line: int, header: list[str], keys: list[str]) -> None:
     """Refuse to read by position a header that is mostly ours but has a column elsewhere."""
     known = [(place, key) for place, key in enumerate(header) if key in keys]
     if 2 * len(known) > len(keys) and any(keys.index(key) != place for place, key in known):
         wrong = ", ".join(key for key in keys if header.count(key) != 1)
-        raise DataError(f"{path}, line {headings[-1].line}: missing or repeated columns: {wrong}")
+        raise DataError(f"{path}, line {line}: missing or repeated columns: {wrong}")
 
 
 def _is_heading(row: Row) -> bool:
     """Tell a title, a header or a PROBEN1 setting from a row of data, even a damaged one."""
     cells = [cell for cell in row.cells if cell]
+    if set(cells) == {"-"}:  # a row of units, where there are none
+        return True
     if len(cells) > 2 and any(
         cells == [str(first + i) for i in range(len(cells))] for first in (0, 1)
     ):

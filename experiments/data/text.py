@@ -11,7 +11,7 @@ from .base import DataError
 
 # The comma comes last because it may be a decimal mark beside any of the others.
 _SEPARATORS = ";\t|,"
-_COMMENT_MARKS = ("#", "%")
+SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#name?", "#null!", "#num!", "#ref!", "#value!")
 _REPLACEMENTS = str.maketrans({"\N{MINUS SIGN}": "-", "\ufeff": "", "\u200b": "", "\x1a": ""})
 
 
@@ -27,7 +27,7 @@ def read_rows(path: Path) -> list[Row]:
     lines = [
         (number, line)
         for number, line in enumerate(re.split(r"\r*\n|\r", _decode(path)), start=1)
-        if line.strip() and not line.lstrip().startswith(_COMMENT_MARKS)
+        if line.strip() and not _is_comment(line)
     ]
     separator = _separator([line for _, line in lines])
     rows = []
@@ -62,6 +62,11 @@ def _decode(path: Path) -> str:
     if "\0" in text:
         raise DataError(f"{path}: not a text file; save the table as CSV")
     return unicodedata.normalize("NFKC", text).translate(_REPLACEMENTS)
+
+
+def _is_comment(line: str) -> bool:
+    start = line.lstrip().lower()
+    return start.startswith(("#", "%", "```")) and not start.startswith(SPREADSHEET_ERRORS)
 
 
 def _separator(lines: list[str]) -> str:
