@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,13 +20,16 @@ _PROPERTIES = ("ASM", "contrast", "correlation", "homogeneity")
 
 def statistics(patch: Tensor) -> Tensor:
     """Return the 16 features of a uint8 patch: each statistic at each angle in turn."""
-    from skimage.feature import graycomatrix, graycoprops
+    import skimage.feature
+
+    feature: Any = skimage.feature  # these functions have no annotations
 
     # scikit-image turns clockwise, as rows count downwards; Haralick turns the other way.
     angles = [-math.radians(angle) for angle in DEGREES]
     levels = (patch // (256 // LEVELS)).numpy()
-    matrices = graycomatrix(levels, [1], angles, levels=LEVELS, symmetric=True, normed=True)
-    return torch.cat([torch.from_numpy(graycoprops(matrices, name)[0]) for name in _PROPERTIES])
+    matrices = feature.graycomatrix(levels, [1], angles, LEVELS, symmetric=True, normed=True)
+    values = [feature.graycoprops(matrices, name)[0] for name in _PROPERTIES]
+    return torch.cat([torch.from_numpy(value) for value in values])
 
 
 def image_features(files: Sequence[Path], patches: int, seed: int) -> Tensor:
