@@ -1,0 +1,1 @@
+"""Linear algebra over the leading axis of starts."""

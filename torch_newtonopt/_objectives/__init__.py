@@ -1,0 +1,1 @@
+"""Objectives: the only code that calls the user's closure or function."""

@@ -1,0 +1,98 @@
+"""An optimizer's parameters as one flat real vector."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def trainable(groups: Iterable[dict[str, Any]]) -> dict[Tensor, float]:
+    """Each parameter that is not frozen, once, with its weight decay."""
+    return {p: g["weight_decay"] for g in groups for p in g["params"] if p.requires_grad}
+
+
+def real_size(params: Iterable[Tensor]) -> int:
+    return sum(p.numel() * (2 if p.is_complex() else 1) for p in params)
+
+
+def check_parameters(params: Iterable[Tensor]) -> None:
+    """Refuse tensors that cannot share one vector."""
+    kinds = {(p.dtype.to_real(), p.device) for p in params}
+    dtypes, devices = ({kind[i] for kind in kinds} for i in (0, 1))
+    if len(dtypes) > 1 or not dtypes <= {torch.float32, torch.float64}:
+        raise ValueError(
+            f"the parameters have dtype {' and '.join(sorted(map(str, dtypes)))}, but they must "
+            "be all float32 or all float64: convert them with .float() or .double(), and use "
+            "torch.autocast for lower precision"
+        )
+    if len(devices) > 1:
+        raise ValueError(
+            f"the parameters are on {' and '.join(sorted(map(str, devices)))}, but they must be "
+            "on one device: move them with .to(device)"
+        )
+
+
+def _real(tensor: Tensor) -> Tensor:
+    if tensor.is_sparse:
+        tensor = tensor.to_dense()
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+class Parameters:
+    """Copies between a ``[1, n]`` vector and the parameters, which keep storage and strides."""
+
+    def __init__(self, groups: Iterable[dict[str, Any]]) -> None:
+        decays = trainable(groups)
+        if not real_size(decays):
+            raise ValueError("no parameter requires a gradient: unfreeze at least one")
+        check_parameters(decays)
+        self.tensors = list(decays)
+        self._values = [_real(p.detach()) for p in self.tensors]
+        self._sizes = [value.numel() for value in self._values]
+        self._buffer = self._values[0].new_empty(1, sum(self._sizes))
+        self._slots = self._split(self._buffer)
+        self._complex = any(p.is_complex() for p in self.tensors)
+        self.decay: float | Tensor = decays[self.tensors[0]]
+        if len(set(decays.values())) > 1:
+            for slot, decay in zip(self._slots, decays.values(), strict=True):
+                slot.fill_(decay)
+            self.decay = self._buffer.clone()
+
+    def _split(self, x: Tensor) -> list[Tensor]:
+        parts = x[0].split(self._sizes)
+        return [part.view(value.shape) for part, value in zip(parts, self._values, strict=True)]
+
+    def read(self) -> Tensor:
+        torch._foreach_copy_(self._slots, self._values)
+        return self._buffer.clone()
+
+    def write(self, x: Tensor) -> None:
+        self._buffer.copy_(x)
+        torch._foreach_copy_(self._values, self._slots)
+
+    def gather(self, grads: list[Any]) -> Tensor:
+        """One flat vector from a gradient, or None, for each parameter."""
+        for grad in grads:
+            if grad is None or grad.is_sparse or grad.requires_grad or self._complex:
+                return self.flatten(grads).detach()
+        torch._foreach_copy_(self._slots, grads)
+        return self._buffer.clone()
+
+    def flatten(self, grads: Sequence[Tensor | None]) -> Tensor:
+        """As ``gather``, in a form that autograd and ``vmap`` can follow."""
+        parts = [
+            self._buffer.new_zeros(1, size) if grad is None else _real(grad).reshape(1, size)
+            for grad, size in zip(grads, self._sizes, strict=True)
+        ]
+        return torch.cat(parts, dim=1)
+
+    def write_grads(self, flat: Tensor, like: Sequence[Tensor | None]) -> None:
+        """Set each ``.grad`` from ``flat``, absent or sparse where it is in ``like``."""
+        for p, part, old in zip(self.tensors, self._split(flat), like, strict=True):
+            p.grad = None
+            if old is not None or part.any():
+                grad = torch.empty_like(p, requires_grad=False)
+                _real(grad).copy_(part)
+                sparse = old is not None and old.is_sparse
+                p.grad = grad.to_sparse(old.sparse_dim()) if old is not None and sparse else grad

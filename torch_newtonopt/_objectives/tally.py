@@ -1,0 +1,46 @@
+"""The counters of a run."""
+
+import torch
+from torch import Tensor
+
+from .._result import COUNTERS
+from .._rows import Flag, Number
+
+
+class Tally:
+    """The counts of a single start."""
+
+    def __init__(self, counts: dict[str, int] | None = None) -> None:
+        self.counts = dict.fromkeys(COUNTERS, 0) if counts is None else dict(counts)
+
+    def add(self, name: str, flag: Flag = True) -> None:
+        self.counts[name] += int(flag)
+
+    def get(self, name: str) -> Number:
+        return self.counts[name]
+
+    def take(self, rows: Tensor) -> "Tally":
+        return self
+
+
+class BatchTally(Tally):
+    """A view of the counts of many starts."""
+
+    def __init__(self, table: dict[str, Tensor], rows: Tensor) -> None:
+        self._table, self._rows = table, rows
+        self._ones = torch.ones_like(rows).unsqueeze(1)
+
+    @classmethod
+    def of(cls, starts: Tensor) -> "BatchTally":
+        rows = torch.arange(len(starts), device=starts.device)
+        return cls({name: torch.zeros_like(rows).unsqueeze(1) for name in COUNTERS}, rows)
+
+    def add(self, name: str, flag: Flag = True) -> None:
+        if flag is not False:
+            self._table[name].index_add_(0, self._rows, self._ones if flag is True else flag.long())
+
+    def get(self, name: str) -> Number:
+        return self._table[name][self._rows]
+
+    def take(self, rows: Tensor) -> "BatchTally":
+        return BatchTally(self._table, self._rows[rows])

@@ -1,0 +1,122 @@
+"""The ``torch.optim.Optimizer`` that all methods derive from."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from typing import Any, ClassVar
+
+import torch
+from torch.optim.optimizer import ParamsT
+
+from ._loop import Method, State, report, run
+from ._objectives.closure import ClosureObjective
+from ._objectives.parameters import Parameters, check_parameters, real_size, trainable
+from ._objectives.tally import Tally
+from ._options import COMMON, Check, refuse_unknown, shared_options
+from ._result import Result
+from ._searches import make_search
+
+GRAD_TOL = {torch.float32: 1e-5, torch.float64: 1e-8}
+
+
+class Optimizer(torch.optim.Optimizer):
+    """A direction rule and a line search behind ``step(closure)``.
+
+    A subclass passes its constructor's ``locals()``, lists its own options in ``_CHECKS``, and
+    names its ``_RULE``: a dataclass whose fields are filled from the options of the same name.
+    """
+
+    PAPER: ClassVar[Mapping[str, Any]]
+    _RULE: ClassVar[type[Any]]
+    _CHECKS: ClassVar[Mapping[str, Check]] = {}
+    _CURVATURE: ClassVar[float] = 0.9  # the second constant of the Wolfe and Goldstein searches
+
+    result: Result | None = None
+    _state: State | None = None
+    _tally: Tally | None = None
+
+    def __init__(self, params: ParamsT, arguments: Mapping[str, Any]) -> None:
+        checks = {**COMMON, **self._CHECKS}
+        refuse_unknown(type(self).__name__, arguments["unknown"], checks)
+        defaults = {name: check(name, arguments[name]) for name, check in checks.items()}
+        super().__init__(params, defaults)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        try:
+            self._method(self._options())
+        except ValueError:
+            self.param_groups.pop()
+            raise
+
+    def _options(self) -> dict[str, Any]:
+        return shared_options(self.param_groups, {**COMMON, **self._CHECKS})
+
+    def _method(self, options: Mapping[str, Any]) -> Method:
+        params = trainable(self.param_groups)
+        check_parameters(params)
+        size = real_size(params)
+        if size > options.get("max_size", size):
+            raise ValueError(
+                f"{type(self).__name__} keeps an n × n matrix, and n = {size} exceeds "
+                f"max_size={options['max_size']} (one matrix takes {8e-9 * size**2:.2g} GB in "
+                "float64): raise max_size, or use a matrix-free method: TruncatedNewton, LBFGS, "
+                "LkQN or LQN"
+            )
+        dtype = next((p.dtype.to_real() for p in params), torch.float64)
+        search = make_search(
+            options["line_search"],
+            decrease=options["decrease"],
+            curvature=self._CURVATURE,
+            window=options.get("window"),
+        )
+        return Method(
+            self._RULE(**{field.name: options[field.name] for field in fields(self._RULE)}),
+            search,
+            options["lr"],
+            options["max_iter"] if options["lr"] else 0,
+            options["max_eval"],
+            GRAD_TOL[dtype] if options["grad_tol"] is None else options["grad_tol"],
+            options["target_loss"],
+        )
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Run up to ``max_iter`` iterations, and return the closure's loss before them."""
+        if not callable(closure):
+            raise TypeError(
+                f"{type(self).__name__}.step needs a closure that computes the loss, calls "
+                "backward and returns the loss: use optimizer.step(closure)"
+            )
+        method = self._method(self._options())
+        params = Parameters(self.param_groups)
+        self._tally = self._tally or Tally()
+        objective = ClosureObjective(closure, params, self._tally, method.max_eval)
+        with torch.enable_grad():
+            point = objective.point(params.read())
+            state = self._state
+            if state is None:
+                state = self._state = State.at(point, method)
+                objective.count_start()
+            elif not (
+                point.loss == state.point.loss
+                and torch.equal(point.x, state.point.x)
+                and torch.equal(point.grad, state.point.grad)
+            ):
+                state.rebase(point, method)
+                objective.count_start()
+            try:
+                self.result = report(run(method, objective, state), objective)
+            finally:
+                objective.leave_at(state.point)
+        return objective.first_loss
+
+
+def configure(kind: Any, x0: torch.Tensor, options: Mapping[str, Any]) -> tuple[Method, float]:
+    """The method and the weight decay that an optimizer class has for a whole run from ``x0``."""
+    if not (isinstance(kind, type) and issubclass(kind, Optimizer)):
+        raise TypeError(
+            f"method={kind!r} is not allowed: pass one of this library's optimizer classes "
+            "itself, such as torch_newtonopt.Broyden"
+        )
+    build: Any = kind
+    optimizer = build([x0.detach().requires_grad_()], **{"max_iter": 1000, **options})
+    return optimizer._method(optimizer._options()), optimizer.defaults["weight_decay"]

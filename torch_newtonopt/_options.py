@@ -1,0 +1,92 @@
+"""Checks of the optimizers' options, with errors that name the option and the remedy."""
+
+import difflib
+import math
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from torch import Tensor
+
+from ._searches import SEARCHES
+
+
+@dataclass(frozen=True)
+class Check:
+    """What an option may be, in words and as a test."""
+
+    wording: str
+    test: Callable[[Any], bool]
+
+    def or_none(self) -> "Check":
+        return Check(f"{self.wording}, or None", lambda value: value is None or self.test(value))
+
+    def __call__(self, name: str, value: Any) -> Any:
+        """The value as a plain Python object, which a checkpoint can hold."""
+        if (isinstance(value, Tensor) and value.numel() == 1) or type(value).__module__ == "numpy":
+            value = value.item() if value.ndim == 0 or isinstance(value, Tensor) else value.tolist()
+        if not self.test(value):
+            raise ValueError(f"{name}={value!r} is not allowed: {name} must be {self.wording}")
+        return value
+
+
+def number(wording: str, test: Callable[[float], bool]) -> Check:
+    return Check(wording, lambda v: isinstance(v, Real) and not isinstance(v, bool) and test(v))  # type: ignore[arg-type]
+
+
+def integer(least: int) -> Check:
+    return number(
+        f"an integer of at least {least}", lambda v: isinstance(v, Integral) and v >= least
+    )
+
+
+def one_of(*choices: str | None) -> Check:
+    return Check("one of " + ", ".join(map(repr, choices)), lambda value: value in choices)
+
+
+BOOLEAN = Check("True or False", lambda value: isinstance(value, bool))
+NON_NEGATIVE = number("a finite number of at least 0", lambda v: 0 <= v < math.inf)
+POSITIVE = number("a finite number above 0", lambda v: 0 < v < math.inf)
+FRACTION = number("a number between 0 and 1", lambda v: 0 < v < 1)
+
+COMMON = {
+    "lr": NON_NEGATIVE,
+    "max_iter": integer(0),
+    "max_eval": integer(1).or_none(),
+    "grad_tol": NON_NEGATIVE.or_none(),
+    "target_loss": number("a finite number", math.isfinite).or_none(),
+    "line_search": one_of(*SEARCHES),
+    "decrease": FRACTION.or_none(),
+    "weight_decay": NON_NEGATIVE,
+}
+
+_TORCH_NAMES = {
+    "line_search_fn": "use line_search, or leave it out: a search is on by default",
+    "tolerance_grad": "use grad_tol, which bounds the Euclidean norm of the gradient",
+    "tolerance_change": "leave it out: a run ends as stalled when it can make no progress",
+    "history_size": "leave it out: only LBFGS keeps a history",
+}
+
+
+def refuse_unknown(owner: str, given: Collection[str], known: Collection[str]) -> None:
+    for name in given:
+        close = difflib.get_close_matches(name, known, n=1)
+        guess = f"did you mean {close[0]}?" if close else f"its options are {', '.join(known)}"
+        raise TypeError(f"{owner} has no option {name!r}: {_TORCH_NAMES.get(name, guess)}")
+
+
+def shared_options(groups: list[dict[str, Any]], checks: Mapping[str, Check]) -> dict[str, Any]:
+    """Check the options of every group, and return those that they all have in common."""
+    for group in groups:
+        group.update({name: check(name, group[name]) for name, check in checks.items()})
+    first, *others = [group for group in groups if group["params"]] or groups
+    options = {name: first[name] for name in checks if name != "weight_decay"}
+    for group in others:
+        for name, value in options.items():
+            if group[name] != value:
+                raise ValueError(
+                    f"{name} differs between parameter groups ({value!r} and {group[name]!r}), "
+                    "but all groups share one line search: only weight_decay may differ"
+                )
+    return options

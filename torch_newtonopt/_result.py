@@ -1,0 +1,78 @@
+"""Why a run stopped, and what it cost."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from torch import Tensor
+
+COUNTERS = ("n_iter", "n_loss", "n_grad", "n_hessian", "n_hvp", "n_eval")
+
+
+class Status(StrEnum):
+    """The reasons to stop. Each compares equal to its text."""
+
+    CONVERGED = "converged"
+    TARGET_REACHED = "target reached"
+    ITERATION_LIMIT = "iteration limit"
+    EVALUATION_LIMIT = "evaluation limit"
+    STALLED = "stalled"
+    NON_FINITE = "non-finite"
+
+
+# The loop and the study checkpoints hold a status as its position here.
+STATUSES = tuple(Status)
+CODES = {status: float(code) for code, status in enumerate(STATUSES)}
+RUNNING = -1.0
+
+MESSAGES = {
+    Status.CONVERGED: "The gradient norm is at most grad_tol.",
+    Status.TARGET_REACHED: "The target was reached.",
+    Status.ITERATION_LIMIT: "The run used max_iter iterations; more may lower the loss.",
+    Status.EVALUATION_LIMIT: "The run used max_eval evaluations; more may lower the loss.",
+    Status.STALLED: (
+        "No step makes progress: the loss is at the limit of its precision, is not smooth "
+        "here, or does not match its gradient."
+    ),
+    Status.NON_FINITE: "The loss or its gradient is NaN or infinite at the starting point.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The last accepted point of a run.
+
+    Attributes:
+        x: The point: shaped as ``x0`` from ``minimize``, flat from an optimizer.
+        loss: The objective there, weight decay included.
+        grad_norm: The Euclidean norm of its gradient.
+        status: Why the run stopped.
+        n_iter: Accepted steps. All counts are cumulative over an optimizer's ``step`` calls.
+        n_loss: Points where the method needed the loss, the start included.
+        n_grad: Points where the method needed the gradient, the start included.
+        n_hessian: Dense Hessians.
+        n_hvp: Hessian-vector products outside dense Hessians.
+        n_eval: Real calls of the closure or function.
+        history: With ``minimize(history=True)``, the result at the start and after each step.
+    """
+
+    x: Tensor = field(repr=False)
+    loss: float
+    grad_norm: float
+    status: Status
+    n_iter: int
+    n_loss: int
+    n_grad: int
+    n_hessian: int
+    n_hvp: int
+    n_eval: int
+    history: tuple["Result", ...] = field(default=(), repr=False)
+
+    @property
+    def success(self) -> bool:
+        """Whether the run converged or reached its target."""
+        return self.status in (Status.CONVERGED, Status.TARGET_REACHED)
+
+    @property
+    def message(self) -> str:
+        """The status as a sentence."""
+        return MESSAGES[self.status]

@@ -1,0 +1,222 @@
+"""Arithmetic over the leading axis of starts.
+
+Vectors are ``[starts, n]`` tensors. A number or a flag that each start has for itself is a
+``[starts, 1]`` tensor (float64 or bool), or a plain Python value that holds for all of them.
+Reductions over a single start give Python values, so the same line of an algorithm costs
+nanoseconds in an optimizer and one tensor operation in a study.
+
+The functions below never raise on a zero divisor, a negative root or an overflow. Use them, and
+``&`` and ``|``, in place of ``/``, ``**``, ``not``, ``min`` and ``max``.
+"""
+
+import copy
+import math
+from dataclasses import is_dataclass
+from typing import Any, Generic, TypeAlias, TypeVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import linear
+
+Number: TypeAlias = float | Tensor
+Flag: TypeAlias = bool | Tensor
+T = TypeVar("T")
+
+# Outside this range a float32 sum of products may have overflowed or lost its digits.
+_SMALL, _LARGE = 1e-30, 1e30
+
+
+def any_(flag: Flag) -> bool:
+    return flag if isinstance(flag, bool) else bool(flag.any())
+
+
+def all_(flag: Flag) -> bool:
+    return flag if isinstance(flag, bool) else bool(flag.all())
+
+
+def not_(flag: Flag) -> Flag:
+    return not flag if isinstance(flag, bool) else ~flag
+
+
+def finite(a: Number) -> Flag:
+    return abs(a) < math.inf
+
+
+def positive(a: Number) -> Flag:
+    """Above zero and finite."""
+    return (a > 0) & (a < math.inf)
+
+
+def where(flag: Flag, a: Any, b: Any) -> Any:
+    """Choose, for each start, between two numbers, vectors or matrices."""
+    if isinstance(flag, bool):
+        return a if flag else b
+    if not isinstance(a, Tensor) and not isinstance(b, Tensor):
+        a = torch.full_like(flag, a, dtype=torch.float64)
+    if getattr(a, "ndim", 0) == 3:
+        flag = flag.unsqueeze(2)
+    return torch.where(flag, a, b)
+
+
+def divide(a: Number, b: Number) -> Number:
+    try:
+        return a / b
+    except ZeroDivisionError:
+        return a * math.inf
+
+
+def sqrt(a: Number) -> Number:
+    if isinstance(a, Tensor):
+        return a.sqrt()
+    return math.sqrt(a) if a >= 0 else math.nan
+
+
+def minimum(a: Number, b: Number) -> Number:
+    """The smaller one, or ``b`` where either is NaN."""
+    return where(a < b, a, b)
+
+
+def maximum(a: Number, b: Number) -> Number:
+    """The larger one, or ``b`` where either is NaN."""
+    return where(a > b, a, b)
+
+
+def clamp(a: Number, low: Number, high: Number) -> Number:
+    """``a`` moved into the interval; NaN gives ``low``."""
+    return minimum(maximum(a, low), high)
+
+
+def numbers(values: Tensor) -> Number:
+    """One value per start, in the form that this module works on."""
+    return values.item() if values.shape[0] == 1 else values.reshape(-1, 1).double()
+
+
+def flags(values: Tensor) -> Flag:
+    return bool(values) if values.shape[0] == 1 else values.reshape(-1, 1)
+
+
+def column(a: Number, like: Tensor) -> Tensor:
+    """``a`` as a float64 ``[starts, 1]`` tensor for the starts of ``like``."""
+    if isinstance(a, Tensor):
+        return a.double()
+    return torch.full((like.shape[0], 1), a, dtype=torch.float64, device=like.device)
+
+
+def dot(a: Tensor, b: Tensor) -> Number:
+    value = linear(a, b).item() if a.shape[0] == 1 else numbers(torch.linalg.vecdot(a, b))
+    if a.dtype is torch.float32 and not _in_range(value):
+        return dot(_widen(a), _widen(b))
+    return value
+
+
+def norm(a: Tensor) -> Number:
+    if a.shape[0] == 1:
+        value: Number = torch.linalg.vector_norm(a).item()
+    else:
+        value = numbers(torch.linalg.vector_norm(a, dim=1))
+    if a.dtype is torch.float32 and not _in_range(value * value):
+        return norm(_widen(a))
+    return value
+
+
+def _in_range(value: Number) -> bool:
+    size = abs(value)
+    return all_((size > _SMALL) & (size < _LARGE))
+
+
+def _widen(a: Tensor) -> Tensor:
+    return (a.cpu() if a.is_mps else a).double()
+
+
+def scale(v: Tensor, a: Number) -> Tensor:
+    """Each start's vector or matrix times its number."""
+    if isinstance(a, Tensor):
+        a = (a if v.ndim == 2 else a.unsqueeze(2)).to(v.dtype)
+    return v.mul(a)
+
+
+def add(u: Tensor, a: Number, v: Tensor) -> Tensor:
+    """``u + a v`` for vectors."""
+    if isinstance(a, Tensor):
+        return torch.addcmul(u, a.to(v.dtype), v)
+    return torch.add(u, v, alpha=a) if abs(a) < _LARGE else u + v * a
+
+
+def combine(weights: Tensor, matrix: Tensor) -> Tensor:
+    """The rows of each start's ``[k, n]`` matrix, summed with its ``k`` weights."""
+    if weights.shape[0] == 1:
+        return torch.mm(weights, matrix[0])
+    return torch.bmm(weights.unsqueeze(1), matrix).squeeze(1)
+
+
+def project(matrix: Tensor, v: Tensor) -> Tensor:
+    """Each start's matrix times its vector."""
+    return linear(v, matrix[0]) if v.shape[0] == 1 else combine(v, matrix.mT)
+
+
+def indices(flag: Flag) -> Tensor:
+    """The starts that a mixed flag holds for."""
+    assert isinstance(flag, Tensor)
+    return flag.view(-1).nonzero().view(-1)
+
+
+def take(value: T, rows: Tensor, in_place: bool = False) -> T:
+    """The given starts of a tensor, or of every tensor in a list or a dataclass.
+
+    With ``in_place``, matrices keep their storage and only the rows that change place are copied.
+    """
+    out: Any = value
+    if isinstance(value, Tensor):
+        if in_place and value.ndim == 3:
+            moved = indices(rows != torch.arange(len(rows), device=rows.device))
+            out = value.index_copy_(0, moved, value[rows[moved]])[: len(rows)]
+        else:
+            out = value.index_select(0, rows)
+    elif isinstance(value, list):
+        out = [take(item, rows, in_place) for item in value]
+    elif is_dataclass(value):
+        out = copy.copy(value)
+        vars(out).update({key: take(item, rows, in_place) for key, item in vars(value).items()})
+    return out
+
+
+def survivors(flag: Flag) -> Tensor:
+    """``indices(flag)``, ordered so that as few starts as possible change place."""
+    rows = indices(flag)
+    assert isinstance(flag, Tensor)
+    order = torch.arange(len(rows), device=rows.device)
+    holes = indices(~flag[: len(rows)])
+    order[holes] = rows[len(rows) - len(holes) :]
+    return order
+
+
+class Collector(Generic[T]):
+    """Puts together a dataclass with one row per start from the answers of sub-batches."""
+
+    def __init__(self, default: T, like: Tensor) -> None:
+        self._base, self._like = default, like
+        self._pieces: list[tuple[Tensor, T]] = []
+
+    def put(self, value: T, flag: Flag, rows: Tensor | None) -> None:
+        """Keep ``value`` where ``flag`` holds. It covers the starts ``rows``, or all of them."""
+        if not all_(flag):
+            chosen = indices(flag)
+            self._pieces.append((chosen if rows is None else rows[chosen], take(value, chosen)))
+        elif rows is not None:
+            self._pieces.append((rows, value))
+        else:
+            self._base, self._pieces = value, []
+
+    def collect(self) -> T:
+        return self._merge(self._base, self._pieces) if self._pieces else self._base
+
+    def _merge(self, base: Any, pieces: list[tuple[Tensor, Any]]) -> Any:
+        if is_dataclass(base):
+            out = copy.copy(base)
+            for key, item in vars(base).items():
+                setattr(out, key, self._merge(item, [(r, vars(p)[key]) for r, p in pieces]))
+            return out
+        merged = base.clone() if isinstance(base, Tensor) else column(base, self._like)
+        for rows, piece in pieces:
+            merged[rows] = piece
+        return merged

@@ -1,0 +1,86 @@
+"""What a method must supply to the loop: a direction rule."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
+
+from torch import Tensor
+
+from ._objectives.base import Objective, Point
+from ._rows import Flag, Number, divide, dot, positive
+
+M = TypeVar("M")
+
+
+@dataclass
+class Direction:
+    """Where to search. The first trial point is ``x + lr * length * vector``."""
+
+    vector: Tensor
+    length: Number = 1.0
+    steepest: Flag = False
+
+
+def steepest(point: Point) -> Direction:
+    """A step of unit length down the gradient, whatever the scale of the loss."""
+    return Direction(-point.grad, divide(1.0, point.grad_norm), steepest=True)
+
+
+@dataclass
+class Step:
+    """A finished line search: ``new.x = old.x + length * vector``."""
+
+    old: Point
+    new: Point
+    vector: Tensor
+    slope: Number
+    first: Number
+    length: Number
+
+    def pair(self) -> tuple[Tensor, Tensor]:
+        """The changes ``s`` of the point and ``y`` of the gradient."""
+        return self.new.x - self.old.x, self.new.grad - self.old.grad
+
+    def curvature_pair(self) -> tuple[Tensor, Tensor, Number, Flag]:
+        """``s``, ``y``, ``sᵀy``, and whether they can update a positive definite matrix."""
+        s, y = self.pair()
+        sy = dot(s, y)
+        # A product this far below the slope along the step is rounding error.
+        return s, y, sy, positive(sy) & (sy > -1e-10 * self.length * self.slope)
+
+
+@dataclass
+class NoMemory:
+    """The state of a rule or a search that has none."""
+
+
+class Rule(ABC, Generic[M]):
+    """The settings of a direction rule. Its state is a separate ``Memory``.
+
+    ``Memory`` is a dataclass whose defaults are the state at the start, and whose tensors all have
+    the leading axis of starts. Its field names are part of the stored format.
+    """
+
+    Memory: ClassVar[type[Any]] = NoMemory
+
+    @abstractmethod
+    def direction(self, memory: M, point: Point, objective: Objective) -> Direction:
+        """Propose a direction at ``point``."""
+
+    def update(self, memory: M, step: Step) -> None:
+        """Learn from a step. Starts whose search failed have a zero step, and are reset next."""
+
+    def reset(self, memory: M, flag: Flag) -> None:
+        """Forget everything about the flagged starts."""
+
+    def rebase(self, memory: M) -> None:
+        """Forget what is only valid on the old data, or at the old weights."""
+
+    def footprint(self, n: int) -> int:
+        """About how many values one start needs, work space included."""
+        return 16 * n
+
+    @property
+    def guarded(self) -> bool:
+        """Whether the loop replaces a direction that does not descend."""
+        return True

@@ -1,0 +1,47 @@
+"""The strong Wolfe search, with cubic interpolation."""
+
+from dataclasses import dataclass
+
+from .._rows import Flag, Number, clamp, divide, finite, sqrt, where
+from .._rule import NoMemory
+from .base import Line, LineSearch, Trial
+from .bracketing import still_wide
+
+
+@dataclass(frozen=True)
+class StrongWolfe(LineSearch[NoMemory]):
+    """Armijo's condition, and ``|g(x + αd)ᵀd| ≤ σ |gᵀd|``."""
+
+    curvature: float = 0.9
+
+    uses_slope = True
+    interpolates = True
+
+    def passes(self, line: Line, trial: Trial) -> Flag:
+        return super().passes(line, trial) & (trial.change <= line.low.change)
+
+    def satisfied(self, line: Line, trial: Trial) -> Flag:
+        return abs(trial.slope) <= -self.curvature * line.slope
+
+    def advance(self, line: Line, trial: Trial, passed: Flag) -> Flag:
+        old = line.low
+        overshot = trial.slope * (line.high.length - old.length) >= 0
+        line.high = old.where(overshot, line.high).where(passed, trial)
+        line.low = trial.where(passed, old)
+        bracketed = finite(line.high.length)
+        near, far = line.low.where(bracketed, old), line.high.where(bracketed, trial)
+        share = _cubic_minimum(near, far)
+        inside = clamp(where(finite(share), share, 0.25), 0.05, 0.9)
+        beyond = clamp(where(share > 1, share, 10.0), 2.0, 10.0)
+        line.length = near.length + where(bracketed, inside, beyond) * (far.length - near.length)
+        return still_wide(line)
+
+
+def _cubic_minimum(near: Trial, far: Trial) -> Number:
+    """Where the cubic through two trials is least, as a share of the way; NaN if nowhere."""
+    width = far.length - near.length
+    fall = -near.slope * width
+    # In units of the first slope the cubic is -t + b t² + c t³.
+    rise, end = divide(far.change - near.change, fall), divide(far.slope * width, fall)
+    b, c = 3 * rise + 2 - end, end - 1 - 2 * rise
+    return divide(1.0, b + sqrt(b * b + 3 * c))
