@@ -1,0 +1,65 @@
+"""``python -m experiments NAME``: run one experiment.
+
+An experiment is a module with ``run(args, report)`` and, if it has flags of its own,
+``add_arguments(parser)``. It reads its data first, so that a bad file fails before any long work.
+"""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+
+# Name: (module, summary). Only the chosen module is imported.
+EXPERIMENTS = {
+    "demo": ("demo", "train the building network through an ordinary closure"),
+    "shamanskii": ("shamanskii", "Hessian reuse on five test functions"),
+    "rbf": ("rbf", "Hessian reuse on the building and heart networks"),
+    "truncated-newton": ("truncated_newton", "the nonmonotone search on ten test functions"),
+    "regularized-newton": ("regularized_newton", "shifted and unshifted Newton, with their paths"),
+}
+PROGRAM = "python -m experiments"
+
+
+def _choose(argv: Sequence[str]) -> str:
+    listing = "\n".join(f"  {name:22}{summary}" for name, (_, summary) in EXPERIMENTS.items())
+    parser = argparse.ArgumentParser(
+        PROGRAM,
+        usage="%(prog)s NAME [options]",
+        description="Run an experiment. NAME --help lists its options.",
+        epilog=f"experiments:\n{listing}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("name", metavar="NAME", choices=EXPERIMENTS, help="one of those below")
+    return parser.parse_args(argv[:1] or ["--help"]).name
+
+
+def main(argv: Sequence[str]) -> int:
+    """Run the experiment that ``argv`` names, and return the exit code."""
+    name = _choose(argv)
+    # These load torch, which the list of experiments should not wait for.
+    from .arguments import common_parser
+    from .data import DataError
+    from .report import OutputError, Report
+
+    module_name, summary = EXPERIMENTS[name]
+    module = importlib.import_module(f".{module_name}", __package__)
+    parser = common_parser(f"{PROGRAM} {name}", summary)
+    if hasattr(module, "add_arguments"):
+        module.add_arguments(parser)
+    args = parser.parse_args(argv[1:])
+    try:
+        module.run(args, Report(args.out, name))
+    except (DataError, OutputError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    try:
+        sys.exit(main(sys.argv[1:]))
+    except ModuleNotFoundError as missing:
+        sys.exit(f"error: {missing}; run pip install -e '.[experiments]'")
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        sys.exit(130)
