@@ -1,6 +1,7 @@
 """Show an experiment's progress, print its tables, and write them and its plots to files."""
 
 import os
+import sys
 import tempfile
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, TypeVar
 from tabulate import tabulate
 from tqdm import tqdm
 
+from torch_newtonopt import Result
 from torch_newtonopt._csv import write_csv
 
 if TYPE_CHECKING:
@@ -33,9 +35,20 @@ def beside(ours: Row, paper: Row | None) -> dict[str, object]:
     return row
 
 
+def fields(result: Result, *names: str) -> dict[str, object]:
+    """The named fields of a result and then its status, as columns."""
+    return {**{name: getattr(result, name) for name in names}, "status": str(result.status)}
+
+
 def progress(items: Collection[T], description: str) -> Iterator[T]:
     """Iterate under a progress bar on standard error."""
     yield from tqdm(items, desc=description, leave=False, mininterval=1.0)
+
+
+def announce(label: str, result: Result) -> None:
+    """Show a long run's outcome above the progress bar, so that an interruption keeps it."""
+    outcome = f"{result.status} at iteration {result.n_iter}, loss {result.loss:.6g}"
+    tqdm.write(f"{label}: {outcome}", file=sys.stderr)
 
 
 class Report:
