@@ -31,8 +31,8 @@ class Check:
         return value
 
 
-def number(wording: str, test: Callable[[float], bool]) -> Check:
-    return Check(wording, lambda v: isinstance(v, Real) and not isinstance(v, bool) and test(v))  # type: ignore[arg-type]
+def number(wording: str, test: Callable[[Any], bool]) -> Check:
+    return Check(wording, lambda v: isinstance(v, Real) and not isinstance(v, bool) and test(v))
 
 
 def integer(least: int) -> Check:

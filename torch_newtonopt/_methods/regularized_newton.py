@@ -9,18 +9,25 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from .._linalg.definite import shifted, solve
 from .._objectives.base import Objective, Point
 from .._optimizer import Optimizer
 from .._options import BOOLEAN, Check, integer
-from .._rows import *
+from .._rows import Flag, Number, clamp, divide, where
 from .._rule import Direction, Rule, Step
 
 Shift = str | Callable[[Tensor], Tensor | float] | None
 
 
+def adapt_damping(damping: Number, step: Step) -> Number:
+    """The next multiple of ``‖g‖`` in the shift: lower after a full step, higher after a cut."""
+    share = divide(step.length, step.first)
+    return clamp(damping * where(share >= 1, divide(0.5, share), 2.0), 1e-30, 1e30)
+
+
 @dataclass
 class Damping:
-    factor: Number = 1.0
+    damping: Number = 1.0
 
 
 @dataclass(frozen=True)
@@ -32,22 +39,62 @@ class ShiftedHessian(Rule[Damping]):
 
     def direction(self, memory: Damping, point: Point, objective: Objective) -> Direction:
         matrix = objective.hessian(point)
-        if self.shift is not None:
-            matrix.diagonal(dim1=1, dim2=2).add_(point.grad_norm)
-        vector = -torch.linalg.solve_ex(matrix, point.grad)[0]
-        if self.shift is not None and self.adaptive:
-            low = torch.linalg.eigvalsh(matrix)[:, :1]
-            matrix.diagonal(dim1=1, dim2=2).add_(-2 * low.clamp_max(0))
-            vector = -torch.linalg.solve_ex(matrix, point.grad)[0]
-        return Direction(vector)
+        shift: Number = 0.0
+        if callable(self.shift):
+            matrix += torch.stack([_as_matrix(self.shift(x.clone()), x) for x in point.x])
+        elif self.shift is not None:
+            shift = memory.damping * point.grad_norm
+        if self.guarded:
+            return Direction(-solve(shifted(matrix, shift)[0], point.grad))
+        matrix.diagonal(dim1=1, dim2=2).add_(shift)
+        return Direction(-torch.linalg.solve_ex(matrix, point.grad.unsqueeze(2))[0].squeeze(2))
+
+    def update(self, memory: Damping, step: Step) -> None:
+        if self.adaptive:
+            memory.damping = adapt_damping(memory.damping, step)
+
+    def reset(self, memory: Damping, flag: Flag) -> None:
+        memory.damping = where(flag, 1.0, memory.damping)
+
+    def footprint(self, n: int) -> int:
+        return 6 * n * n + 16 * n
 
     @property
     def guarded(self) -> bool:
-        return self.shift is not None and self.adaptive
+        return self.adaptive and self.shift is not None
+
+
+def _as_matrix(shift: Tensor | float, x: Tensor) -> Tensor:
+    value, n = torch.as_tensor(shift, dtype=x.dtype, device=x.device).detach(), len(x)
+    if value.shape not in ((), (n,), (n, n)):
+        raise ValueError(
+            f"shift returned shape {tuple(value.shape)}: it must return a number, a diagonal of "
+            f"shape ({n},) or a matrix of shape ({n}, {n})"
+        )
+    return value if value.ndim == 2 else value.expand(n).diag()
 
 
 class RegularizedNewton(Optimizer):
-    """Newton's method with the Hessian shifted by the gradient norm."""
+    """Newton's method on ``(H + ‖g‖ I) d = −g`` (Hendrata and Subramanian, IJPAM 63, 2010).
+
+    ``PAPER`` solves that system as it stands, even where the direction leads uphill, and
+    backtracks with Armijo's constant ½. The defaults raise the shift until the matrix is positive
+    definite, and scale it by a factor that follows the accepted step lengths: the plain shift
+    limits every step to about unit length, however far away the minimum is.
+
+    Args:
+        shift: ``"gradient"`` for ``‖g‖ I``; a function of the flat point that returns ``E(x)`` as a
+            number, a diagonal or a matrix; or None for damped Newton, which with
+            ``line_search=None`` is plain Newton. Neither of those two is safeguarded.
+        adaptive: Scale the gradient shift, and raise any shift that leaves the matrix indefinite.
+        max_size: The most parameters for which the dense Hessian is formed.
+
+    Example:
+        >>> import torch, torch_newtonopt as no
+        >>> result = no.minimize(lambda x: (x - 3).cosh().sum(), [0, 1], no.RegularizedNewton)
+        >>> result.x.round(decimals=6).tolist()
+        [3.0, 3.0]
+    """
 
     PAPER = MappingProxyType(
         {
@@ -63,7 +110,7 @@ class RegularizedNewton(Optimizer):
         {
             "shift": Check(
                 "'gradient', a function of x, or None",
-                lambda value: value is None or value == "gradient" or callable(value),
+                lambda v: v is None or callable(v) or (isinstance(v, str) and v == "gradient"),
             ),
             "adaptive": BOOLEAN,
             "max_size": integer(1),

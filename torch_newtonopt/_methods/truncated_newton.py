@@ -4,20 +4,23 @@ from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Never
 
-import torch
 from torch.optim.optimizer import ParamsT
 
+from .._linalg.conjugate_gradients import conjugate_gradients
 from .._objectives.base import Objective, Point
 from .._optimizer import Optimizer
 from .._options import POSITIVE, integer, one_of
-from .._rows import *
+from .._rows import Number, divide, dot, maximum, minimum, scale, sqrt, where
 from .._rule import Direction, Rule, Step
+
+_ON_NEGATIVE = {"reflect": "finish", "tnnl": "continue", "tnnla": "drop"}
+_FLAT = _ANGLE = 1e-8  # the paper's ε and c
 
 
 @dataclass
 class Forcing:
     k: Number = 0.0
-    first_norm: Number = 0.0
+    largest_norm: Number = 0.0  # of the gradients on these data
 
 
 @dataclass(frozen=True)
@@ -29,49 +32,69 @@ class InnerIterations(Rule[Forcing]):
     Memory = Forcing
 
     def direction(self, memory: Forcing, point: Point, objective: Objective) -> Direction:
-        product = objective.products(point)
-        size = point.grad_norm
-        memory.first_norm = maximum(memory.first_norm, size)
-        if self.forcing is None:
-            eta = 0.2 * minimum(0.5, sqrt(size / memory.first_norm))
-        else:
-            eta = minimum(self.forcing / maximum(memory.k, 1.0), size)
-        n = point.x.shape[1]
+        size, n = point.grad_norm, point.x.shape[1]
         paper = self.variant != "reflect"
-        p = q = torch.zeros_like(point.grad)
-        r = s = -point.grad
-        rr = dot(r, r)
-        live = True
-        steepest = False
-        for i in range(self.max_inner or (20 * n if paper else n)):
-            hs = product(s, live)
-            kappa = dot(s, hs)
-            live = live & (
-                (kappa if self.variant == "tnnla" else abs(kappa))
-                > (1e-8 * dot(s, s) if paper else 0.0)
-            )
-            if i == 0:
-                steepest = not_(live)
-            if not any_(live):
-                break
-            a = where(live, divide(dot(s, r), kappa), 0.0)
-            p, q, r = add(p, a, s), add(q, abs(a), s), add(r, -a, hs)
-            old, rr = rr, dot(r, r)
-            live = live & (sqrt(rr) > eta * size) & (paper | (kappa > 0))
-            if not any_(live):
-                break
-            s = where(live, add(r, divide(rr, old), s), 0.0)
+        # A right-hand side of unit length keeps the products in range at any scale of the loss.
+        unit = 1.0 if paper else size
+        b = scale(point.grad, divide(-1.0, unit))
+        solution = conjugate_gradients(
+            objective.products(point),
+            b,
+            tolerance=self._accuracy(memory, size) * divide(size, unit),
+            passes=self.max_inner or (20 * n if paper else 2 * n),
+            flat=_FLAT if paper else 0.0,
+            on_negative=_ON_NEGATIVE[self.variant],
+        )
+        vector = solution.reflected
         if self.variant == "tnnl":
-            slope = dot(point.grad, p)
-            q = where(abs(slope) >= 1e-8 * size * size, scale(p, where(slope < 0, 1.0, -1.0)), q)
-        return Direction(where(steepest, -point.grad, q), 1.0, steepest)
+            slope = dot(point.grad, solution.signed)
+            downhill = scale(solution.signed, where(slope < 0, 1.0, -1.0))
+            vector = where(abs(slope) >= _ANGLE * size * size, downhill, vector)
+        empty = solution.empty
+        return Direction(where(empty, b, vector), where(empty, 1.0, unit), steepest=empty)
+
+    def _accuracy(self, memory: Forcing, size: Number) -> Number:
+        if self.forcing is not None:
+            return minimum(self.forcing / maximum(memory.k, 1.0), size)
+        memory.largest_norm = maximum(memory.largest_norm, size)
+        return minimum(0.5, 10 * sqrt(divide(size, memory.largest_norm)))
 
     def update(self, memory: Forcing, step: Step) -> None:
         memory.k = memory.k + 1
 
+    def rebase(self, memory: Forcing) -> None:
+        memory.largest_norm = 0.0
+
 
 class TruncatedNewton(Optimizer):
-    """Newton's method from Hessian-vector products alone."""
+    """Newton's method from Hessian-vector products alone, in O(n) memory.
+
+    Conjugate gradients solve ``H d = −g`` until the residual is at most ``η ‖g‖`` (Grippo,
+    Lampariello and Lucidi, JOTA 60, 1989).
+
+    ``PAPER`` is the paper's TNNL. It solves to high accuracy and goes on through negative
+    curvature, which costs a network thousands of products a step. The defaults stop at the first
+    negative curvature, use a loose ``η`` that tightens as the gradient falls, and hold no
+    threshold that depends on the scale of the loss.
+
+    Args:
+        variant: At negative curvature, ``"reflect"`` turns that direction downhill and stops,
+            ``"tnnl"`` goes on, and ``"tnnla"`` stops without it.
+        forcing: The paper's ``θ``, for ``η = min(θ/k, ‖g‖)``. With None,
+            ``η = min(0.5, 10 √(‖g‖ / max‖g‖))``.
+        max_inner: The most products in a step. None means ``2n``, or ``20n`` in the paper's two
+            variants.
+        window: How many earlier losses the nonmonotone search looks back on (the paper's ``M``).
+
+    Example:
+        >>> import torch, torch_newtonopt as no
+        >>> def rosenbrock(x):
+        ...     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+        >>> method = no.TruncatedNewton
+        >>> result = no.minimize(rosenbrock, [-1.2, 1], method, **method.PAPER)
+        >>> result.n_iter, result.n_loss
+        (11, 16)
+    """
 
     PAPER = MappingProxyType(
         {
@@ -86,7 +109,7 @@ class TruncatedNewton(Optimizer):
     _RULE = InnerIterations
     _CHECKS = MappingProxyType(
         {
-            "variant": one_of("reflect", "tnnl", "tnnla"),
+            "variant": one_of(*_ON_NEGATIVE),
             "forcing": POSITIVE.or_none(),
             "max_inner": integer(1).or_none(),
             "window": integer(0),

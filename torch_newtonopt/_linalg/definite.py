@@ -1,0 +1,43 @@
+"""Cholesky factors of a symmetric matrix that is made positive definite through its spectrum."""
+
+import torch
+from torch import Tensor
+
+from .._rows import Flag, Number, flags
+
+
+def solve(factor: Tensor, v: Tensor) -> Tensor:
+    """``(L Lᵀ)⁻¹ v``."""
+    half = torch.linalg.solve_triangular(factor, v.unsqueeze(2), upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True).squeeze(2)
+
+
+def shifted(matrix: Tensor, shift: Number) -> tuple[Tensor, Flag]:
+    """The factor of ``H + σI``, and whether ``σ`` had to be raised. Overwrites ``matrix``.
+
+    Where the sum is indefinite, ``σ`` rises until its least eigenvalue has changed sign.
+    """
+    matrix.diagonal(dim1=1, dim2=2).add_(shift)
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    indefinite = info != 0
+    if indefinite.any():
+        hard = matrix[indefinite]
+        values = torch.linalg.eigvalsh(hard)
+        extra = torch.maximum(-2 * values[:, :1], _rounding(values))
+        hard.diagonal(dim1=1, dim2=2).add_(extra)
+        factor[indefinite] = torch.linalg.cholesky_ex(hard)[0]
+    return factor, flags(indefinite)
+
+
+def reflected(matrix: Tensor) -> tuple[Tensor, Flag]:
+    """The factor of ``H`` with the eigenvalues ``max(|λ|, 1e-8 max|λ|)``, and if any λ < 0."""
+    values, vectors = torch.linalg.eigh(matrix)
+    least = torch.maximum(1e-8 * values.abs().amax(1, keepdim=True), _rounding(values))
+    modified = (vectors * torch.maximum(values.abs(), least).unsqueeze(1)) @ vectors.mT
+    return torch.linalg.cholesky_ex(modified)[0], flags(values[:, 0] < 0)
+
+
+def _rounding(values: Tensor) -> Tensor:
+    """An eigenvalue that rounding in the factorisation cannot turn negative."""
+    info = torch.finfo(values.dtype)
+    return (16 * info.eps * values.abs().amax(1, keepdim=True)).clamp_min(info.tiny)
