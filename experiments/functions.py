@@ -40,7 +40,7 @@ def rosenbrock(n: int = 2, c: float = 100.0, start: Sequence[float] = (-1.2, 1.0
 
 def separated_rosenbrock(n: int) -> Problem:
     """n/2 independent copies of Rosenbrock's function."""
-    return Problem(lambda x: _valley(*x.reshape(-1, 2).unbind(1)), _repeat((-1.2, 1.0), n))
+    return Problem(lambda x: _valley(x[::2], x[1::2]), _repeat((-1.2, 1.0), n))
 
 
 def cube(c: float = 100.0) -> Problem:

@@ -7,7 +7,7 @@ from experiments.regularized_newton import PROBLEMS, REMARK, iterate, solve
 
 
 def printed(text):
-    """Within one unit of the last digit: the paper rounds twice, so 0.729946 is 0.7300."""
+    """Within one unit of the last digit: a few figures of the paper are rounded the other way."""
     return pytest.approx(float(text), abs=10.0 ** -len(text.partition(".")[2]), rel=0)
 
 
