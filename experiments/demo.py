@@ -1,0 +1,51 @@
+"""Train the building network as one would with ``torch.optim.LBFGS``."""
+
+import argparse
+
+from torch import Tensor
+
+import torch_newtonopt as no
+
+from .data import building
+from .networks.rbf import NODES, RBFNetwork
+from .report import Report, fields
+
+STEPS, QUICK_STEPS = 100, 2
+
+
+def run(args: argparse.Namespace, report: Report) -> None:
+    data = building(args.data)
+    model = RBFNetwork(data.inputs, NODES["building"], args.seed)
+    optimizer = no.Shamanskii(model.parameters())
+
+    def closure() -> Tensor:
+        optimizer.zero_grad()
+        loss = model.loss(data)
+        loss.backward()
+        return loss
+
+    print(f"Training an RBF network on {len(data.inputs)} readings of a building's electricity use")
+    results = []
+    for step in range(1, 1 + (QUICK_STEPS if args.quick else STEPS)):
+        optimizer.step(closure)
+        result = optimizer.result
+        assert result is not None
+        results.append(result)
+        print(
+            f"step {step:3}  iterations {result.n_iter:4}  Hessians {result.n_hessian:3}  "
+            f"loss {result.loss:10.5f}  gradient norm {result.grad_norm:.1e}",
+            flush=True,
+        )
+        if result.status != no.Status.ITERATION_LIMIT:
+            break
+
+    last = results[-1]
+    row = fields(last, "n_iter", "n_hessian", "n_eval", "loss", "grad_norm")
+    report.table("result", "Shamanskii with its default settings", [row], last.message)
+    with report.figure("training") as figure:
+        top, bottom = figure.subplots(2, sharex=True)
+        iterations = [result.n_iter for result in results]
+        top.semilogy(iterations, [result.loss for result in results], ".-")
+        top.set(title="Shamanskii on the building network", ylabel="loss")
+        bottom.semilogy(iterations, [result.grad_norm for result in results], ".-")
+        bottom.set(xlabel="iteration", ylabel="gradient norm")

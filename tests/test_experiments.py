@@ -1,0 +1,100 @@
+"""``python -m experiments``: its flags, its errors and the files that it writes."""
+
+import csv
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from PIL import Image
+
+from experiments.__main__ import EXPERIMENTS, main
+from experiments.report import Report, beside
+
+
+def read(path):
+    with open(path, encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_quick_run_writes_its_tables_and_plots(name, tmp_path, capsys):
+    assert main([name, "--quick", "--out", str(tmp_path / "new")]) == 0
+    output = capsys.readouterr().out
+    files = list((tmp_path / "new").iterdir())
+    assert {file.suffix for file in files} >= {".csv", ".png"}
+    for file in files:
+        assert f"wrote {file}" in output
+        if file.suffix == ".csv":
+            assert read(file)
+        elif file.suffix == ".png":
+            with Image.open(file) as image:
+                assert image.convert("L").getextrema() == (0, 255)
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_help_lists_the_common_flags(name, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([name, "--help"])
+    output = capsys.readouterr().out
+    assert all(flag in output for flag in ("--seed", "--data", "--out", "--quick"))
+
+
+def test_the_command_alone_lists_the_experiments():
+    command = [sys.executable, "-m", "experiments"]
+    root = Path(__file__).parents[1]
+    output = subprocess.check_output(command, cwd=root, text=True, timeout=60)
+    assert all(name in output for name in EXPERIMENTS)
+
+
+@pytest.mark.parametrize(
+    "argv",
+    [["newton"], ["demo", "--seed", "-1"], ["demo", "--seed", "x"], ["rbf", "--starts", "6"]],
+)
+def test_a_bad_argument_is_named(argv, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(argv)
+    assert repr(argv[-1]) in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("flag", "value", "named"),
+    [
+        ("--data", "missing", "missing"),
+        ("--data", "file", "file"),
+        ("--out", "file", "file"),
+        ("--out", "file/below", "file/below"),
+        ("--out", "taken", "taken/rbf-paper.csv"),
+    ],
+)
+def test_a_bad_path_is_one_line_before_any_work(flag, value, named, tmp_path, capsys):
+    (tmp_path / "file").write_text("1,2\n")
+    (tmp_path / "taken" / "rbf-paper.csv").mkdir(parents=True)
+    assert main(["rbf", "--quick", "--out", str(tmp_path), flag, str(tmp_path / value)]) == 1
+    output, errors = capsys.readouterr()
+    assert output == ""
+    assert errors.startswith(f"error: {tmp_path / named}")
+    assert errors.count("\n") == 1
+
+
+def test_rbf_flags_choose_the_runs_and_the_seed_fixes_them(tmp_path):
+    def rows(seed):
+        flags = ["--settings", "paper", "--network", "heart", "--starts", "2", "--max-iter", "1"]
+        assert main(["rbf", *flags, "--seed", seed, "--out", str(tmp_path)]) == 0
+        return read(tmp_path / "rbf-paper.csv")
+
+    first = rows("1")
+    assert {(row["network"], row["start"]) for row in first} == {("heart", "a"), ("heart", "b")}
+    assert {(row["n_grad"], row["status"]) for row in first} == {("2", "iteration limit")}
+    assert not (tmp_path / "rbf-default.csv").exists()
+    assert rows("1") == first != rows("2")
+
+
+def test_a_table_labels_the_papers_columns_and_keeps_text_as_text(tmp_path, capsys):
+    rows = [{"name": "=1+1", "n": 1, "loss": -1 / 3}, beside({"n": 2, "loss": 0.5}, {"n": 3})]
+    Report(tmp_path, "x").table("t", "Title", rows)
+    first, second = read(tmp_path / "x-t.csv")
+    assert list(first) == ["name", "n", "paper n", "loss"]
+    assert (first["name"], first["paper n"], float(first["loss"])) == ("'=1+1", "", -1 / 3)
+    assert (second["n"], second["paper n"]) == ("2", "3")
+    assert "-0.333333" in capsys.readouterr().out
