@@ -1,9 +1,35 @@
 """Newton, quasi-Newton and adaptive-step optimizers for PyTorch."""
 
+from ._methods.bfgs import BFGS, DFP
+from ._methods.broyden import Broyden
+from ._methods.conjugate_gradient import ConjugateGradient
+from ._methods.gdam import GDAM
+from ._methods.lbfgs import LBFGS
+from ._methods.lkqn import LkQN
+from ._methods.lqn import LQN
 from ._methods.regularized_newton import RegularizedNewton
+from ._methods.sdas import SDAS
 from ._methods.shamanskii import Shamanskii
+from ._methods.steepest_descent import SteepestDescent
 from ._methods.truncated_newton import TruncatedNewton
 from ._minimize import minimize
 from ._result import Result, Status
 
-__all__ = ["RegularizedNewton", "Result", "Shamanskii", "Status", "TruncatedNewton", "minimize"]
+__all__ = [
+    "BFGS",
+    "DFP",
+    "GDAM",
+    "LBFGS",
+    "LQN",
+    "SDAS",
+    "Broyden",
+    "ConjugateGradient",
+    "LkQN",
+    "RegularizedNewton",
+    "Result",
+    "Shamanskii",
+    "Status",
+    "SteepestDescent",
+    "TruncatedNewton",
+    "minimize",
+]

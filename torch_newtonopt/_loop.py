@@ -18,6 +18,7 @@ from ._rows import (
     any_,
     dot,
     finite,
+    magnitude,
     not_,
     positive,
     survivors,
@@ -60,7 +61,7 @@ class Watch:
 
     def update(self, old: Point, new: Point) -> None:
         noise = rounding_noise(old)
-        active = abs(new.loss - old.loss) > noise
+        active = magnitude(new.loss - old.loss) > noise
         if not all_(active):
             active = active | (new.loss < self.loss - noise)
             active = active | (new.grad_norm < 0.999 * self.grad_norm)

@@ -27,6 +27,7 @@ class Optimizer(torch.optim.Optimizer):
 
     PAPER: ClassVar[Mapping[str, Any]]
     _RULE: ClassVar[type[Any]]
+    _FIXED: ClassVar[Mapping[str, Any]] = {}  # fields of the rule that are not options
     _CHECKS: ClassVar[Mapping[str, Check]] = {}
     _CURVATURE: ClassVar[float] = 0.9  # the second constant of the Wolfe and Goldstein searches
 
@@ -69,8 +70,9 @@ class Optimizer(torch.optim.Optimizer):
             curvature=self._CURVATURE,
             window=options.get("window"),
         )
+        settings = {**options, **self._FIXED}
         return Method(
-            self._RULE(**{field.name: options[field.name] for field in fields(self._RULE)}),
+            self._RULE(**{field.name: settings[field.name] for field in fields(self._RULE)}),
             search,
             options["lr"],
             options["max_iter"] if options["lr"] else 0,

@@ -37,11 +37,11 @@ def number(wording: str, test: Callable[[Any], bool]) -> Check:
 
 def integer(least: int) -> Check:
     return number(
-        f"an integer of at least {least}", lambda v: isinstance(v, Integral) and v >= least
+        f"an integer of at least {least}", lambda v: v >= least and isinstance(v, Integral)
     )
 
 
-def one_of(*choices: str | None) -> Check:
+def one_of(*choices: object) -> Check:
     return Check("one of " + ", ".join(map(repr, choices)), lambda value: value in choices)
 
 

@@ -33,7 +33,7 @@ MESSAGES = {
         "No step makes progress: the loss is at the limit of its precision, is not smooth "
         "here, or does not match its gradient."
     ),
-    Status.NON_FINITE: "The loss or its gradient is NaN or infinite at the starting point.",
+    Status.NON_FINITE: "The loss or its gradient is NaN or infinite at this point.",
 }
 
 

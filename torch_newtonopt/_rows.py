@@ -11,6 +11,7 @@ The functions below never raise on a zero divisor, a negative root or an overflo
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import is_dataclass
 from typing import Any, Generic, TypeAlias, TypeVar
 
@@ -26,6 +27,9 @@ T = TypeVar("T")
 _SMALL, _LARGE = 1e-30, 1e30
 
 
+magnitude: Callable[[Number], Number] = abs
+
+
 def any_(flag: Flag) -> bool:
     return flag if isinstance(flag, bool) else bool(flag.any())
 
@@ -39,7 +43,7 @@ def not_(flag: Flag) -> Flag:
 
 
 def finite(a: Number) -> Flag:
-    return abs(a) < math.inf
+    return magnitude(a) < math.inf
 
 
 def positive(a: Number) -> Flag:
@@ -120,7 +124,7 @@ def norm(a: Tensor) -> Number:
 
 
 def _in_range(value: Number) -> bool:
-    size = abs(value)
+    size = magnitude(value)
     return all_((size > _SMALL) & (size < _LARGE))
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._rows import Flag, Number, add, any_, divide, dot, finite, not_, sqrt, where
+from .._rows import Flag, Number, add, any_, divide, dot, finite, magnitude, not_, sqrt, where
 
 
 @dataclass
@@ -37,14 +37,14 @@ def conjugate_gradients(
     for i in range(passes):
         hs = product(s, live)
         curvature = dot(s, hs)
-        size = curvature if on_negative == "drop" else abs(curvature)
+        size = curvature if on_negative == "drop" else magnitude(curvature)
         live = live & finite(size) & (size > (flat * dot(s, s) if flat else 0.0))
         if i == 0:
             empty = not_(live)
         if not any_(live):
             break
         a = where(live, divide(dot(s, r), curvature), 0.0)
-        r, reflected = add(r, -a, hs), add(reflected, abs(a), s)
+        r, reflected = add(r, -a, hs), add(reflected, magnitude(a), s)
         signed = add(signed, a, s) if on_negative == "continue" else reflected
         old, rr = rr, dot(r, r)
         live = live & (sqrt(rr) > tolerance)

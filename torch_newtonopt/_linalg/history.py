@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from .._rows import Flag, Number, all_, any_, combine, divide, indices, project, scale, sqrt, where

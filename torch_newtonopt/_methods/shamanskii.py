@@ -14,7 +14,7 @@ from .._linalg.history import History
 from .._objectives.base import Objective, Point
 from .._optimizer import Optimizer
 from .._options import BOOLEAN, FRACTION, integer, one_of
-from .._rows import Flag, Number, all_, any_, indices, not_, take, where
+from .._rows import Flag, Number, all_, any_, indices, magnitude, not_, take, where
 from .._rule import Direction, Rule, Step
 from .regularized_newton import adapt_damping
 
@@ -65,7 +65,9 @@ class ReusedHessian(Rule[Factor]):
 
     def update(self, memory: Factor, step: Step) -> None:
         fall = step.old.loss - step.new.loss
-        good = (step.length >= 0.1 * step.first) | (fall >= self.min_decrease * abs(step.old.loss))
+        good = (step.length >= 0.1 * step.first) | (
+            fall >= self.min_decrease * magnitude(step.old.loss)
+        )
         memory.poor = memory.poor & not_(good)
         on_schedule = memory.k % self.period == 0
         if any_(on_schedule):

@@ -10,7 +10,7 @@ from .._linalg.conjugate_gradients import conjugate_gradients
 from .._objectives.base import Objective, Point
 from .._optimizer import Optimizer
 from .._options import POSITIVE, integer, one_of
-from .._rows import Number, divide, dot, maximum, minimum, scale, sqrt, where
+from .._rows import Number, divide, dot, magnitude, maximum, minimum, scale, sqrt, where
 from .._rule import Direction, Rule, Step
 
 _ON_NEGATIVE = {"reflect": "finish", "tnnl": "continue", "tnnla": "drop"}
@@ -49,7 +49,7 @@ class InnerIterations(Rule[Forcing]):
         if self.variant == "tnnl":
             slope = dot(point.grad, solution.signed)
             downhill = scale(solution.signed, where(slope < 0, 1.0, -1.0))
-            vector = where(abs(slope) >= _ANGLE * size * size, downhill, vector)
+            vector = where(magnitude(slope) >= _ANGLE * size * size, downhill, vector)
         empty = solution.empty
         return Direction(where(empty, b, vector), where(empty, 1.0, unit), steepest=empty)
 
@@ -70,7 +70,7 @@ class TruncatedNewton(Optimizer):
     """Newton's method from Hessian-vector products alone, in O(n) memory.
 
     Conjugate gradients solve ``H d = −g`` until the residual is at most ``η ‖g‖`` (Grippo,
-    Lampariello and Lucidi, JOTA 60, 1989).
+    Lampariello and Lucidi).
 
     ``PAPER`` is the paper's TNNL. It solves to high accuracy and goes on through negative
     curvature, which costs a network thousands of products a step. The defaults stop at the first

@@ -20,6 +20,7 @@ from .._rows import (
     finite,
     flags,
     indices,
+    magnitude,
     norm,
     not_,
     take,
@@ -33,7 +34,7 @@ _NOISE = {dtype: 16 * torch.finfo(dtype).eps for dtype in (torch.float32, torch.
 
 def rounding_noise(point: Point) -> Number:
     """The change of the loss that rounding alone may explain."""
-    return _NOISE[point.x.dtype] * abs(point.loss)
+    return _NOISE[point.x.dtype] * magnitude(point.loss)
 
 
 @dataclass
@@ -169,11 +170,11 @@ class LineSearch(ABC, Generic[M]):
         trial = Trial(line.length, loss - line.loss)
         defined = finite(loss)
         passed = defined & self.passes(line, trial)
-        blurred = abs(trial.change) <= line.noise
+        blurred = magnitude(trial.change) <= line.noise
         unmoved: Flag = False
         if any_(blurred):
             unmoved = flags((x == line.x).all(1))
-            expected = abs(trial.length * line.slope)
+            expected = magnitude(trial.length * line.slope)
             blurred = blurred & (expected <= 8 * line.noise) & (loss <= line.ceiling)
         needed = defined if self.interpolates else passed | blurred
         if not any_(needed):

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
-from .._rows import Flag, Number, divide, finite, not_, where
+from .._rows import Flag, Number, divide, finite, magnitude, not_, where
 from .._rule import M, NoMemory, Step
 from .base import Line, LineSearch, Trial
 
 
 def still_wide(line: Line) -> Flag:
     """A bracket within 1% has closed in on a kink or on noise, and its low end will do."""
-    return abs(line.high.length - line.low.length) > 0.01 * line.low.length
+    return magnitude(line.high.length - line.low.length) > 0.01 * line.low.length
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class Vogl(Carrying):
     """Vogl's rule: grow by 5% after a fall; retry at 70% after a rise of more than 4%."""
 
     def passes(self, line: Line, trial: Trial) -> Flag:
-        return trial.change <= 0.04 * abs(line.loss)
+        return trial.change <= 0.04 * magnitude(line.loss)
 
     def advance(self, line: Line, trial: Trial, passed: Flag) -> Flag:
         line.high, line.length = trial, 0.7 * trial.length

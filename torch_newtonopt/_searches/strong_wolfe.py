@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .._rows import Flag, Number, clamp, divide, finite, sqrt, where
+from .._rows import Flag, Number, clamp, divide, finite, magnitude, sqrt, where
 from .._rule import NoMemory
 from .base import Line, LineSearch, Trial
 from .bracketing import still_wide
@@ -21,7 +21,7 @@ class StrongWolfe(LineSearch[NoMemory]):
         return super().passes(line, trial) & (trial.change <= line.low.change)
 
     def satisfied(self, line: Line, trial: Trial) -> Flag:
-        return abs(trial.slope) <= -self.curvature * line.slope
+        return magnitude(trial.slope) <= -self.curvature * line.slope
 
     def advance(self, line: Line, trial: Trial, passed: Flag) -> Flag:
         old = line.low

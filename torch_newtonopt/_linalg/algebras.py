@@ -1,0 +1,78 @@
+"""Matrices ``U diag(z) Uᵀ`` with a fast orthogonal ``U``, and their best fits to BFGS updates."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._rows import Number, add, clamp, divide, dot, minimum, norm, scale, sqrt, where
+
+
+def hartley(v: Tensor) -> Tensor:
+    """The orthogonal Hartley transform, which is its own inverse."""
+    spectrum = torch.fft.fft(v, norm="ortho")
+    return spectrum.real - spectrum.imag
+
+
+def reflect(v: Tensor, mirrors: Sequence[Tensor]) -> Tensor:
+    """Apply ``I − m mᵀ`` for each mirror in turn. A mirror has length ``√2``, or is zero."""
+    for mirror in mirrors:
+        v = add(v, -dot(mirror, v), mirror)
+    return v
+
+
+def _mirror(v: Tensor, reference: Number) -> Tensor:
+    # Below √eps, dropping the reflection is a smaller error than trusting its direction.
+    size = norm(v)
+    significant = size > math.sqrt(torch.finfo(v.dtype).eps) * reference
+    return scale(v, where(significant, divide(math.sqrt(2), size), 0.0))
+
+
+def adaptive_basis(s: Tensor, y: Tensor, sy: Number, balanced: bool) -> tuple[list[Tensor], Tensor]:
+    """Two mirrors for ``Uᵀ``, and the ``z > 0`` for which ``U diag(z) Uᵀ s = y``.
+
+    ``Uᵀs`` is along ``(e, …, e, 1)`` and ``Uᵀy`` along ``(1, e, …, e)``. With ``balanced``, the
+    mirrors are those of the pair scaled to equal lengths, so the scale of the loss drops out.
+    """
+    n = s.shape[1]
+    s_size, y_size = norm(s), norm(y)
+    ratio = divide(y_size, s_size)
+    b = clamp(divide(sy, s_size * y_size), 0.0, 1.0)
+    e = b / (1 + sqrt((1 - b) * (1 + b * (n - 1))))
+    unit = 1 / sqrt(1 + (n - 1) * e * e)
+    if balanced:
+        y, y_size = scale(y, divide(1.0, ratio)), s_size
+    inner = torch.ones_like(s)
+    ends = inner.new_zeros(2, n)
+    ends[0, 0] = ends[1, -1] = 1
+    first, last = ends.expand(len(s), 2, n).unbind(1)
+    r = add(scale(inner, s_size * unit * e), s_size * unit * (1 - e), last)
+    x = add(scale(inner, y_size * unit * e), y_size * unit * (1 - e), first)
+    u = _mirror((s - r).sub_(y).add_(x), s_size + y_size)
+    # Both vectors give the same second mirror, and the shorter gives it with less rounding.
+    short = s_size <= y_size
+    p = _mirror(reflect(where(short, s, y), [u]) - where(short, r, x), minimum(s_size, y_size))
+    return [u, p], scale(x.div_(r), ratio) if balanced else x.div_(r)
+
+
+def reflected_diagonal(z: Tensor, mirrors: Sequence[Tensor]) -> Tensor:
+    """The diagonal of ``Q diag(z) Qᵀ``, where ``Q`` applies the mirrors in turn, in O(n)."""
+    # Each two-sided reflection subtracts m wᵀ + w mᵀ from the matrix.
+    terms: list[tuple[Tensor, Tensor]] = []
+    diagonal = z
+    for mirror in mirrors:
+        w = z * mirror
+        for a, b in terms:
+            w = add(add(w, -dot(a, mirror), b), -dot(b, mirror), a)
+        w = add(w, -0.5 * dot(mirror, w), mirror)
+        terms.append((mirror, w))
+        diagonal = torch.addcmul(diagonal, mirror, w, value=-2)
+    return torch.maximum(diagonal, z.amin(1, keepdim=True))
+
+
+def updated_diagonal(diagonal: Tensor, y: Tensor, sy: Number, a_s: Tensor, sas: Number) -> Tensor:
+    """The diagonal of ``A + y yᵀ/sᵀy − As (As)ᵀ/sᵀAs``, from that of ``A``, all in one basis."""
+    lost = scale(a_s, divide(1.0, sqrt(sas))).square_()
+    kept = torch.maximum(diagonal - lost, torch.finfo(y.dtype).eps * diagonal)
+    return kept.add_(scale(y, divide(1.0, sqrt(sy))).square_())

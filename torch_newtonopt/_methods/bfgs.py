@@ -1,0 +1,63 @@
+"""BFGS and DFP: the two classical members of the Broyden family."""
+
+from types import MappingProxyType
+from typing import Never
+
+from torch.optim.optimizer import ParamsT
+
+from .._optimizer import Optimizer
+from .._options import integer
+from .broyden import Family
+
+
+class BFGS(Optimizer):
+    """``H ← (I − s yᵀ/sᵀy) H (I − y sᵀ/sᵀy) + s sᵀ/sᵀy``, on a dense inverse Hessian.
+
+    ``PAPER`` is the baseline of the adaptive-stepsize paper, on the two-sided Armijo search. The
+    defaults search for the strong Wolfe conditions, under which no update has to be skipped.
+
+    Args:
+        max_size: The most parameters for which the matrix is formed.
+
+    Example:
+        >>> import torch, torch_newtonopt as no
+        >>> no.minimize(lambda x: (x - 3).cosh().sum(), [0, 1], no.BFGS).success
+        True
+    """
+
+    PAPER = MappingProxyType({"line_search": "two_sided", "grad_tol": 1e-4})
+    _RULE = Family
+    _FIXED = MappingProxyType({"theta": 0.0, "self_scaling": False})
+    _CHECKS = MappingProxyType({"max_size": integer(1)})
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        *,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        grad_tol: float | None = None,
+        target_loss: float | None = None,
+        line_search: str | None = "strong_wolfe",
+        decrease: float | None = None,
+        weight_decay: float = 0.0,
+        max_size: int = 10000,
+        **unknown: Never,
+    ) -> None:
+        super().__init__(params, locals())
+
+
+class DFP(BFGS):
+    """``H ← H − H y yᵀH/yᵀHy + s sᵀ/sᵀy``, with the options of ``BFGS``.
+
+    DFP is slow to correct a poor matrix, so its Wolfe searches are close to exact (``σ = 0.1``).
+
+    Example:
+        >>> import torch, torch_newtonopt as no
+        >>> no.minimize(lambda x: (x - 3).cosh().sum(), [0, 1], no.DFP).success
+        True
+    """
+
+    _FIXED = MappingProxyType({"theta": 1.0, "self_scaling": False})
+    _CURVATURE = 0.1

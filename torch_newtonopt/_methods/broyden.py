@@ -1,0 +1,158 @@
+"""The dense Broyden family, with BFGS and DFP."""
+
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Never
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from .._objectives.base import Objective, Point
+from .._optimizer import Optimizer
+from .._options import BOOLEAN, integer, number
+from .._rows import (
+    Flag,
+    Number,
+    add,
+    any_,
+    clamp,
+    combine,
+    divide,
+    dot,
+    finite,
+    maximum,
+    minimum,
+    positive,
+    scale,
+    sqrt,
+    where,
+)
+from .._rule import Direction, Rule, Step, steepest
+
+
+@dataclass
+class Inverse:
+    """The inverse Hessian is ``−size · matrix``, so that scaling it costs no pass over it."""
+
+    matrix: Tensor | None = None
+    size: Number = 0.0  # zero before the first valid pair
+    growth: Number = 1.0  # how much of size comes from self-scaling
+
+
+@dataclass(frozen=True)
+class Family(Rule[Inverse]):
+    theta: float | None
+    self_scaling: bool
+
+    Memory = Inverse
+
+    def direction(self, memory: Inverse, point: Point, objective: Objective) -> Direction:
+        if memory.matrix is None:
+            return steepest(point)
+        length = where(memory.size > 0, memory.size, divide(1.0, point.grad_norm))
+        return Direction(combine(point.grad, memory.matrix), length)
+
+    def update(self, memory: Inverse, step: Step) -> None:
+        s, y, sy, valid = step.curvature_pair()
+        if memory.matrix is None:
+            memory.matrix = torch.full_like(s, -1).diag_embed()
+        w = combine(y, memory.matrix)
+        wy, size = -dot(y, w), memory.size
+        if any_(size == 0):
+            size = where(size == 0, divide(dot(s, s), sy), size)
+        h = divide(size * wy, sy)  # yᵀHy/sᵀy
+        b = divide(-step.length * step.length * step.slope, size * sy)  # sᵀH⁻¹s/sᵀy
+        valid = valid & positive(h) & positive(b)
+        if not any_(valid):
+            return
+        a = maximum(h * b - 1, 0.0)
+        theta, tau = self._member(a, b, h, s.shape[1])
+        phi = divide(1 - theta, 1 + a * theta)
+        ss, sw, ww = divide(tau + phi * h, size * sy), divide(phi, sy), divide(phi - 1, wy)
+        valid = valid & finite(ss + sw + ww) & positive(tau)
+        if not any_(valid):
+            return
+        ss, sw, ww = where(valid, -ss, 0.0), where(valid, -sw, 0.0), where(valid, -ww, 0.0)
+        terms = add(scale(s, ss), sw, w), add(scale(s, sw), ww, w)
+        memory.matrix.baddbmm_(torch.stack((s, w), dim=2), torch.stack(terms, dim=1))
+        memory.size = where(valid, divide(size, tau), memory.size)
+        memory.growth = where(valid, divide(memory.growth, tau), memory.growth)
+        if any_(memory.growth > 1e3):  # move it into the matrix before that underflows
+            factor = where(memory.growth > 1e3, memory.growth, 1.0)
+            memory.matrix = scale(memory.matrix, factor)
+            memory.size, memory.growth = memory.size / factor, memory.growth / factor
+
+    def _member(self, a: Number, b: Number, h: Number, n: int) -> tuple[Number, Number]:
+        """``θ``, and the ``τ`` that the old matrix is divided by."""
+        tau = minimum(1.0, divide(1.0, b))
+        theta: Number = self.theta or 0.0
+        if self.theta is None and n > 1:
+            low = minimum(1.0, h * (1 - sqrt(a / (1 + a))))
+            theta = clamp(divide(1 - b, b), divide(low - 1, a), divide(1.0, low))
+            theta = where((a > 1e-8) & (low > 1e-8), theta, 0.0)
+            sigma = 1 + a * theta
+            root = sigma ** (1 / (1 - n))
+            tau = where(
+                theta > 0, tau * minimum(root, divide(1.0, theta)), minimum(tau * root, sigma)
+            )
+        return theta, tau if self.self_scaling else 1.0
+
+    def reset(self, memory: Inverse, flag: Flag) -> None:
+        if memory.matrix is not None:
+            identity = torch.full_like(memory.matrix[:, 0], -1).diag_embed()
+            memory.matrix = where(flag, identity, memory.matrix)
+        memory.size, memory.growth = where(flag, 0.0, memory.size), where(flag, 1.0, memory.growth)
+
+    def footprint(self, n: int) -> int:
+        return 3 * n * n + 20 * n
+
+
+class Broyden(Optimizer):
+    """The self-scaled Broyden family, on a dense inverse Hessian.
+
+    Each step divides the old matrix by ``τ = min(1, sᵀy/sᵀBs)`` and applies the rank-two update
+    ``θ`` of the way from BFGS to DFP (Al-Baali's self-scaling class). The matrix starts as
+    ``(sᵀs/sᵀy) I``. None of the five papers scales it again, so ``PAPER`` is plain BFGS.
+
+    Args:
+        theta: 0 is BFGS and 1 is DFP. None chooses ``θ`` and ``τ`` anew at each step.
+        self_scaling: Divide by ``τ``, which repairs a matrix that has become too small.
+        max_size: The most parameters for which the matrix is formed.
+
+    Example:
+        >>> import torch, torch_newtonopt as no
+        >>> no.minimize(lambda x: (x - 3).cosh().sum(), [0, 1], no.Broyden).success
+        True
+    """
+
+    PAPER = MappingProxyType(
+        {"theta": 0.0, "self_scaling": False, "line_search": "two_sided", "grad_tol": 1e-4}
+    )
+    _RULE = Family
+    _CHECKS = MappingProxyType(
+        {
+            "theta": number("a number from 0 to 1", lambda v: 0 <= v <= 1).or_none(),
+            "self_scaling": BOOLEAN,
+            "max_size": integer(1),
+        }
+    )
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        *,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        grad_tol: float | None = None,
+        target_loss: float | None = None,
+        line_search: str | None = "strong_wolfe",
+        decrease: float | None = None,
+        weight_decay: float = 0.0,
+        theta: float | None = 0.0,
+        self_scaling: bool = True,
+        max_size: int = 10000,
+        **unknown: Never,
+    ) -> None:
+        super().__init__(params, locals())

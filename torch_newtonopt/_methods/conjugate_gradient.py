@@ -1,0 +1,95 @@
+"""Nonlinear conjugate gradients."""
+
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Never
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from .._objectives.base import Objective, Point
+from .._optimizer import Optimizer
+from .._options import one_of
+from .._rows import Flag, Number, add, clamp, divide, dot, finite, positive, where
+from .._rule import Direction, Rule, Step, steepest
+
+
+@dataclass
+class Previous:
+    vector: Tensor | None = None
+    beta: Number = 0.0
+    fall: Number = 0.0  # the last step's decrease to first order; zero before the first
+
+
+@dataclass(frozen=True)
+class Conjugation(Rule[Previous]):
+    formula: str
+
+    Memory = Previous
+
+    def direction(self, memory: Previous, point: Point, objective: Objective) -> Direction:
+        if memory.vector is None:
+            return steepest(point)
+        down = -point.grad
+        vector = add(down, memory.beta, memory.vector)
+        descent = dot(down, vector)
+        usable = positive(descent)
+        vector = where(usable, vector, down)
+        length = divide(memory.fall, where(usable, descent, point.grad_norm * point.grad_norm))
+        return Direction(vector, where(positive(length), length, divide(1.0, point.grad_norm)))
+
+    def update(self, memory: Previous, step: Step) -> None:
+        old, new = step.old, step.new
+        base = old.grad_norm * old.grad_norm
+        beta = limit = divide(new.grad_norm * new.grad_norm, base)
+        if self.formula != "fr":
+            beta = divide(dot(new.grad, new.grad - old.grad), base)
+        if self.formula == "pr-fr":
+            beta = clamp(beta, -limit, limit)
+        memory.vector, memory.beta = step.vector, where(finite(beta), beta, 0.0)
+        memory.fall = -step.length * step.slope
+
+    def reset(self, memory: Previous, flag: Flag) -> None:
+        memory.beta, memory.fall = where(flag, 0.0, memory.beta), where(flag, 0.0, memory.fall)
+
+    def rebase(self, memory: Previous) -> None:
+        memory.beta = 0.0
+
+
+class ConjugateGradient(Optimizer):
+    """``d ← −g + β d``, with a restart from ``−g`` whenever that does not descend.
+
+    ``PAPER`` is the baseline of the adaptive-stepsize paper, on the two-sided Armijo search. The
+    defaults search for the strong Wolfe conditions with ``σ = 0.1``, which conjugacy relies on.
+
+    Args:
+        formula: ``"fr"`` (Fletcher–Reeves), ``"pr"`` (Polak–Ribière), or ``"pr-fr"``, which is
+            the second clamped to ± the first.
+
+    Example:
+        >>> import torch, torch_newtonopt as no
+        >>> no.minimize(lambda x: (x - 3).cosh().sum(), [0, 1], no.ConjugateGradient).success
+        True
+    """
+
+    PAPER = MappingProxyType({"formula": "pr-fr", "line_search": "two_sided", "grad_tol": 1e-4})
+    _RULE = Conjugation
+    _CHECKS = MappingProxyType({"formula": one_of("pr-fr", "pr", "fr")})
+    _CURVATURE = 0.1
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        *,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        grad_tol: float | None = None,
+        target_loss: float | None = None,
+        line_search: str | None = "strong_wolfe",
+        decrease: float | None = None,
+        weight_decay: float = 0.0,
+        formula: str = "pr-fr",
+        **unknown: Never,
+    ) -> None:
+        super().__init__(params, locals())

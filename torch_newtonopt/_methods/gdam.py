@@ -1,0 +1,81 @@
+"""Gradient descent with a Lipschitz step size for each coordinate."""
+
+import math
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Never
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from .._optimizer import Optimizer
+from .._options import number
+from .._rows import divide, flags, scale, where
+from .sdas import SDAS, Estimate, Lipschitz
+
+
+@dataclass(frozen=True)
+class CoordinateLipschitz(Lipschitz):
+    spread: float | None
+
+    def estimate(self, memory: Estimate, s: Tensor, y: Tensor) -> None:
+        super().estimate(memory, s, y)
+        shares = scale(s.div_(y).abs_(), divide(1.0, memory.size))
+        if self.spread is None:
+            defined = flags(((shares > 0) & (shares < math.inf)).all(1))
+            memory.size = where(defined, memory.size, 0.0)
+            memory.shares = shares.nan_to_num_(1.0, 1.0)
+        else:
+            memory.shares = shares.nan_to_num_(1.0).clamp_(1 / self.spread, self.spread)
+
+
+class GDAM(Optimizer):
+    """Gradient descent with the step ``ω |sᵢ|/|yᵢ|`` for each coordinate.
+
+    ``s`` and ``y`` are the last changes of the point and the gradient (Vrahatis, Androulakis,
+    Lambrinos and Magoulas, 2000). With a line search this is the
+    paper's GDAM-2; with ``line_search=None``, its plain GDAM.
+
+    ``PAPER`` takes the estimates as they are, and ``initial_step`` for every coordinate if any one
+    is zero or undefined. A single ``yᵢ`` near zero then throws its weight into saturation, so the
+    defaults keep each estimate near ``‖s‖/‖y‖``. They search and start as ``SDAS`` does.
+
+    Args:
+        relaxation: ``ω``.
+        initial_step: The step size where there is no estimate. None means ``1/‖g‖``.
+        spread: The factor by which a coordinate's estimate may differ from ``‖s‖/‖y‖``. A larger
+            one takes fewer steps and meets more local minima. None is the paper's rule.
+
+    Example:
+        >>> import torch, torch_newtonopt as no
+        >>> no.minimize(lambda x: (x - 3).cosh().sum(), [0, 1], no.GDAM).success
+        True
+    """
+
+    PAPER = MappingProxyType({**SDAS.PAPER, "relaxation": 1.0, "spread": None})
+    _RULE = CoordinateLipschitz
+    _CHECKS = MappingProxyType(
+        {
+            **SDAS._CHECKS,
+            "spread": number("a finite number of at least 1", lambda v: 1 <= v < 1e30).or_none(),
+        }
+    )
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        *,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        grad_tol: float | None = None,
+        target_loss: float | None = None,
+        line_search: str | None = "nonmonotone",
+        decrease: float | None = None,
+        weight_decay: float = 0.0,
+        relaxation: float = 1.0,
+        initial_step: float | None = None,
+        spread: float | None = 1.5,
+        **unknown: Never,
+    ) -> None:
+        super().__init__(params, locals())

@@ -1,0 +1,81 @@
+"""Limited-memory BFGS."""
+
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Never
+
+from torch.optim.optimizer import ParamsT
+
+from .._linalg.history import History
+from .._objectives.base import Objective, Point
+from .._optimizer import Optimizer
+from .._options import integer
+from .._rows import Flag, Number, divide, dot, positive, scale, where
+from .._rule import Direction, Rule, Step
+
+
+@dataclass
+class Pairs(History):
+    gamma: Number = 0.0  # sᵀy/yᵀy of the last valid pair; zero before the first
+
+
+@dataclass(frozen=True)
+class LimitedMemory(Rule[Pairs]):
+    history_size: int
+
+    Memory = Pairs
+
+    def direction(self, memory: Pairs, point: Point, objective: Objective) -> Direction:
+        gamma = where(memory.gamma > 0, memory.gamma, divide(1.0, point.grad_norm))
+        return Direction(memory.apply(point.grad, lambda v: scale(v, gamma)).neg_())
+
+    def update(self, memory: Pairs, step: Step) -> None:
+        s, y, sy, valid = step.curvature_pair()
+        gamma = divide(sy, dot(y, y))
+        valid = valid & positive(gamma)
+        memory.gamma = where(valid, gamma, memory.gamma)
+        memory.push(self.history_size, s, y, sy, valid)
+
+    def reset(self, memory: Pairs, flag: Flag) -> None:
+        memory.clear(flag)
+        memory.gamma = where(flag, 0.0, memory.gamma)
+
+    def footprint(self, n: int) -> int:
+        return (16 + 2 * self.history_size) * n + self.history_size**2
+
+
+class LBFGS(Optimizer):
+    """The BFGS updates of the latest steps, applied to ``(sᵀy/yᵀy) I``.
+
+    A step takes the same few tensor operations for any history size. ``PAPER`` is the baseline
+    of the low-complexity paper, with its smallest history; add ``target_loss``.
+
+    Args:
+        history_size: The number of pairs kept. Each takes two vectors.
+
+    Example:
+        >>> import torch, torch_newtonopt as no
+        >>> no.minimize(lambda x: (x - 3).cosh().sum(), [0, 1], no.LBFGS).success
+        True
+    """
+
+    PAPER = MappingProxyType({"history_size": 13, "line_search": "wolfe", "grad_tol": 0.0})
+    _RULE = LimitedMemory
+    _CHECKS = MappingProxyType({"history_size": integer(1)})
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        *,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        grad_tol: float | None = None,
+        target_loss: float | None = None,
+        line_search: str | None = "strong_wolfe",
+        decrease: float | None = None,
+        weight_decay: float = 0.0,
+        history_size: int = 20,
+        **unknown: Never,
+    ) -> None:
+        super().__init__(params, locals())

@@ -1,0 +1,101 @@
+"""Quasi-Newton in an algebra that adapts to the latest step."""
+
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Never
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from .._linalg.algebras import adaptive_basis, reflect, reflected_diagonal, updated_diagonal
+from .._optimizer import Optimizer
+from .._options import BOOLEAN, one_of
+from .._rows import Flag, Number, all_, any_, dot, flags, where
+from .structured import Fit, Structure, StructuredRule
+
+
+@dataclass(frozen=True)
+class AdaptiveAlgebra(StructuredRule):
+    algorithm: int | str
+
+    def into_basis(self, memory: Structure, v: Tensor) -> Tensor:
+        return reflect(v, memory.mirrors)
+
+    def from_basis(self, memory: Structure, v: Tensor) -> Tensor:
+        return reflect(v, memory.mirrors[::-1])
+
+    def fit(self, memory: Structure, z: Tensor, s: Tensor, y: Tensor, sy: Number) -> Fit:
+        if self.algorithm == 1:
+            return adaptive_basis(s, y, sy, self.scaled)
+        old_s = self.into_basis(memory, s)
+        stay: Flag = False
+        if self.algorithm == "modified":
+            stay = flags((self.into_basis(memory, y) / old_s > 0).all(1))
+            if all_(stay):
+                return super().fit(memory, z, s, y, sy)
+        mirrors, _ = adaptive_basis(s, y, sy, self.scaled)
+        if any_(stay):
+            old = memory.mirrors or [torch.zeros_like(s)] * 2
+            mirrors = [where(stay, a, b) for a, b in zip(old, mirrors, strict=True)]
+        change = [*memory.mirrors[::-1], *mirrors]
+        a_s = z * old_s
+        return mirrors, updated_diagonal(
+            reflected_diagonal(z, change),
+            reflect(y, mirrors),
+            sy,
+            reflect(a_s, change),
+            dot(old_s, a_s),
+        )
+
+
+class LkQN(Optimizer):
+    """BFGS in O(n) memory and time, on matrices whose eigenvectors follow the latest step.
+
+    ``A = U diag(z) Uᵀ``, where ``U`` is two reflections chosen so that some ``z > 0`` gives
+    ``A s = y`` (Di Fiore, Fanelli and Zellini, Numer. Linear Algebra Appl. 12, 2005).
+
+    ``PAPER`` is Algorithm 1 with direction (I), from the identity, with the weak Wolfe conditions;
+    the paper stops at a loss, so add ``target_loss``. The defaults make the method independent of
+    the scale of the loss, and interpolate for the strong conditions.
+
+    Args:
+        algorithm: 1 takes the ``z`` that solves the secant equation. 2 takes the best fit to the
+            BFGS update. ``"modified"`` is 2, keeping ``U`` while a positive solution exists in it.
+        secant: Step with the BFGS update of the previous ``A`` (direction I), rather than with the
+            new ``A`` (direction II of Algorithm 1; the non-secant form of Algorithm 2).
+        scaled: Take a first step of unit length, start from ``(yᵀy/sᵀy) I``, and build ``U`` from
+            ``s`` and ``y`` scaled to equal lengths.
+
+    Example:
+        >>> import torch, torch_newtonopt as no
+        >>> no.minimize(lambda x: (x - 3).cosh().sum(), [0, 1], no.LkQN).success
+        True
+    """
+
+    PAPER = MappingProxyType(
+        {"algorithm": 1, "secant": True, "scaled": False, "line_search": "wolfe", "grad_tol": 0.0}
+    )
+    _RULE = AdaptiveAlgebra
+    _CHECKS = MappingProxyType(
+        {"algorithm": one_of(1, 2, "modified"), "secant": BOOLEAN, "scaled": BOOLEAN}
+    )
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        *,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        grad_tol: float | None = None,
+        target_loss: float | None = None,
+        line_search: str | None = "strong_wolfe",
+        decrease: float | None = None,
+        weight_decay: float = 0.0,
+        algorithm: int | str = 1,
+        secant: bool = True,
+        scaled: bool = True,
+        **unknown: Never,
+    ) -> None:
+        super().__init__(params, locals())

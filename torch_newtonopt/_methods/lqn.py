@@ -1,0 +1,67 @@
+"""Quasi-Newton in the Hartley algebra."""
+
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Never
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from .._linalg.algebras import hartley
+from .._optimizer import Optimizer
+from .._options import BOOLEAN
+from .structured import Structure, StructuredRule
+
+
+@dataclass(frozen=True)
+class HartleyAlgebra(StructuredRule):
+    def into_basis(self, memory: Structure, v: Tensor) -> Tensor:
+        return hartley(v)
+
+    def from_basis(self, memory: Structure, v: Tensor) -> Tensor:
+        return hartley(v)
+
+
+class LQN(Optimizer):
+    """BFGS in O(n) memory and O(n log n) time, on matrices that the Hartley transform diagonalises.
+
+    With ``A = U diag(z) Uᵀ``, each step sets ``z ← z + (Uᵀy)²/sᵀy − (z∘Uᵀs)²/sᵀAs``, the best fit
+    to its BFGS update (Di Fiore, Fanelli and Zellini, Numer. Linear Algebra Appl. 12, 2005).
+
+    ``PAPER`` starts from the identity and searches for the weak Wolfe conditions; the paper stops
+    at a loss, so add ``target_loss``. The defaults scale the start to the loss, and interpolate for
+    the strong conditions, which takes fewer evaluations.
+
+    Args:
+        secant: Step with the BFGS update of ``A`` itself, rather than with its fit.
+        scaled: Take a first step of unit length, then start from ``(yᵀy/sᵀy) I``.
+
+    Example:
+        >>> import torch, torch_newtonopt as no
+        >>> no.minimize(lambda x: (x - 3).cosh().sum(), [0, 1], no.LQN).success
+        True
+    """
+
+    PAPER = MappingProxyType(
+        {"secant": True, "scaled": False, "line_search": "wolfe", "grad_tol": 0.0}
+    )
+    _RULE = HartleyAlgebra
+    _CHECKS = MappingProxyType({"secant": BOOLEAN, "scaled": BOOLEAN})
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        *,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        grad_tol: float | None = None,
+        target_loss: float | None = None,
+        line_search: str | None = "strong_wolfe",
+        decrease: float | None = None,
+        weight_decay: float = 0.0,
+        secant: bool = True,
+        scaled: bool = True,
+        **unknown: Never,
+    ) -> None:
+        super().__init__(params, locals())

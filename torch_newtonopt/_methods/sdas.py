@@ -1,0 +1,90 @@
+"""Steepest descent with a step size from a local Lipschitz estimate."""
+
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Never
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from .._objectives.base import Objective, Point
+from .._optimizer import Optimizer
+from .._options import POSITIVE
+from .._rows import Flag, Number, divide, norm, positive, where
+from .._rule import Direction, Rule, Step
+
+
+@dataclass
+class Estimate:
+    size: Number = 0.0  # ‖s‖/‖y‖; zero where it is undefined
+    shares: Tensor | None = None  # GDAM's step for each coordinate, as a multiple of size
+
+
+@dataclass(frozen=True)
+class Lipschitz(Rule[Estimate]):
+    relaxation: float
+    initial_step: float | None
+
+    Memory = Estimate
+
+    def direction(self, memory: Estimate, point: Point, objective: Objective) -> Direction:
+        known, down = memory.size > 0, -point.grad
+        initial = self.initial_step or divide(1.0, point.grad_norm)
+        vector = down if memory.shares is None else where(known, down * memory.shares, down)
+        return Direction(vector, where(known, self.relaxation * memory.size, initial))
+
+    def update(self, memory: Estimate, step: Step) -> None:
+        self.estimate(memory, *step.pair())
+
+    def estimate(self, memory: Estimate, s: Tensor, y: Tensor) -> None:
+        size = divide(norm(s), norm(y))
+        memory.size = where(positive(size), size, 0.0)
+
+    def reset(self, memory: Estimate, flag: Flag) -> None:
+        memory.size = where(flag, 0.0, memory.size)
+
+
+class SDAS(Optimizer):
+    """Steepest descent with the step ``ω ‖s‖/‖y‖``, the inverse of a local Lipschitz constant.
+
+    ``s`` and ``y`` are the last changes of the point and the gradient (Vrahatis, Androulakis,
+    Lambrinos and Magoulas, 2000). With a line search this is the
+    paper's SDAS-2; with ``line_search=None``, its plain SDAS.
+
+    ``PAPER`` has ``ω = ½`` and the two-sided Armijo search. The defaults take ``ω = 1`` under the
+    nonmonotone search, which lets nearly every step stand, and a first step of unit length, which
+    does not saturate a network's units.
+
+    Args:
+        relaxation: ``ω``.
+        initial_step: The step size where there is no estimate. None means ``1/‖g‖``.
+
+    Example:
+        >>> import torch, torch_newtonopt as no
+        >>> no.minimize(lambda x: (x - 3).cosh().sum(), [0, 1], no.SDAS).success
+        True
+    """
+
+    PAPER = MappingProxyType(
+        {"relaxation": 0.5, "initial_step": 0.01, "line_search": "two_sided", "grad_tol": 1e-4}
+    )
+    _RULE = Lipschitz
+    _CHECKS = MappingProxyType({"relaxation": POSITIVE, "initial_step": POSITIVE.or_none()})
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        *,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        grad_tol: float | None = None,
+        target_loss: float | None = None,
+        line_search: str | None = "nonmonotone",
+        decrease: float | None = None,
+        weight_decay: float = 0.0,
+        relaxation: float = 1.0,
+        initial_step: float | None = None,
+        **unknown: Never,
+    ) -> None:
+        super().__init__(params, locals())

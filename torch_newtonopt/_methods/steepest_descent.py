@@ -1,0 +1,86 @@
+"""Steepest descent, with or without momentum."""
+
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Never
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from .._objectives.base import Objective, Point
+from .._optimizer import Optimizer
+from .._options import number
+from .._rows import Flag, Number, add, dot, where
+from .._rule import Direction, Rule, Step
+
+
+@dataclass
+class Velocity:
+    vector: Tensor | None = None
+    weight: Number = 0.0
+
+
+@dataclass(frozen=True)
+class Momentum(Rule[Velocity]):
+    momentum: float
+    line_search: str | None
+
+    Memory = Velocity
+
+    def direction(self, memory: Velocity, point: Point, objective: Objective) -> Direction:
+        down = -point.grad
+        if memory.vector is None:
+            return Direction(down)
+        vector = add(down, memory.weight, memory.vector)
+        return Direction(where(dot(down, vector) > 0, vector, down) if self.guarded else vector)
+
+    def update(self, memory: Velocity, step: Step) -> None:
+        if self.momentum:
+            memory.vector = step.vector
+            memory.weight = where(step.length < step.first, 0.0, self.momentum)
+
+    def reset(self, memory: Velocity, flag: Flag) -> None:
+        memory.weight = where(flag, 0.0, memory.weight)
+
+    @property
+    def guarded(self) -> bool:
+        return self.line_search not in (None, "vogl")
+
+
+class SteepestDescent(Optimizer):
+    """``d ← −g + momentum · d``: the baselines of the adaptive-stepsize paper.
+
+    The line search selects among them. The default, ``"two_sided"``, is its ALS, which finds its
+    own step size. ``PAPER`` is its Algorithm 1, which halves from ``lr`` at every step. None takes
+    the fixed step ``lr``, and ``"vogl"`` adapts that step by Vogl's rule.
+
+    Args:
+        momentum: The weight of the last direction. It is dropped after a step that had to be cut.
+
+    Example:
+        >>> import torch, torch_newtonopt as no
+        >>> options = dict(lr=0.1, momentum=0.5, line_search=None)
+        >>> no.minimize(lambda x: x.cosh().sum(), [2, 1], no.SteepestDescent, **options).success
+        True
+    """
+
+    PAPER = MappingProxyType({"line_search": "armijo", "decrease": 0.5, "grad_tol": 1e-4})
+    _RULE = Momentum
+    _CHECKS = MappingProxyType({"momentum": number("at least 0 and below 1", lambda v: 0 <= v < 1)})
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        *,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        grad_tol: float | None = None,
+        target_loss: float | None = None,
+        line_search: str | None = "two_sided",
+        decrease: float | None = None,
+        weight_decay: float = 0.0,
+        momentum: float = 0.0,
+        **unknown: Never,
+    ) -> None:
+        super().__init__(params, locals())
