@@ -14,6 +14,9 @@ from ._methods.steepest_descent import SteepestDescent
 from ._methods.truncated_newton import TruncatedNewton
 from ._minimize import minimize
 from ._result import Result, Status
+from ._studies.comparison import Comparison, compare
+from ._studies.multistart import multistart
+from ._studies.study import Study
 
 __all__ = [
     "BFGS",
@@ -23,6 +26,7 @@ __all__ = [
     "LQN",
     "SDAS",
     "Broyden",
+    "Comparison",
     "ConjugateGradient",
     "LkQN",
     "RegularizedNewton",
@@ -30,6 +34,9 @@ __all__ = [
     "Shamanskii",
     "Status",
     "SteepestDescent",
+    "Study",
     "TruncatedNewton",
+    "compare",
     "minimize",
+    "multistart",
 ]

@@ -33,16 +33,21 @@ PATIENCE = 20
 
 
 @dataclass(frozen=True)
+class Limits:
+    max_iter: int
+    max_eval: int | None
+    grad_tol: float
+    target_loss: float | None
+
+
+@dataclass(frozen=True)
 class Method:
     """A direction rule, a line search and the conditions to stop."""
 
     rule: Rule[Any]
     search: LineSearch[Any]
     lr: float
-    max_iter: int
-    max_eval: int | None
-    grad_tol: float
-    target_loss: float | None
+    limits: Limits
 
 
 @dataclass
@@ -111,7 +116,8 @@ def run(
     rows: Tensor | None = None
     steps: Number = 0.0
     while True:
-        status = _status(method, objective, state, steps, goal)
+        stalled = state.watch.idle >= PATIENCE
+        status = stop_reason(method.limits, objective, state.point, steps, stalled, goal)
         running = status == RUNNING
         if not all_(running):
             outcomes.put(Outcome(state.point, status), not_(running), rows)
@@ -169,23 +175,24 @@ def _descending(direction: Direction, point: Point, guarded: bool) -> tuple[Dire
     return direction, where(usable, slope, -point.grad_norm * point.grad_norm)
 
 
-def _status(
-    method: Method,
+def stop_reason(
+    limits: Limits,
     objective: Objective,
-    state: State,
+    point: Point,
     steps: Number,
+    stalled: Flag,
     goal: Callable[[Tensor], Flag] | None,
 ) -> Number:
-    point = state.point
-    reached: Flag = method.target_loss is not None and point.loss <= method.target_loss
+    """The code of each start's status, or ``RUNNING``."""
+    reached: Flag = limits.target_loss is not None and point.loss <= limits.target_loss
     if goal is not None:
         reached = reached | goal(point.x)
     status: Number = RUNNING
     for flag, reason in (  # a later reason overrides an earlier one
-        (steps >= method.max_iter, Status.ITERATION_LIMIT),
+        (steps >= limits.max_iter, Status.ITERATION_LIMIT),
         (objective.spent(), Status.EVALUATION_LIMIT),
-        (state.watch.idle >= PATIENCE, Status.STALLED),
-        (point.grad_norm <= method.grad_tol, Status.CONVERGED),
+        (stalled, Status.STALLED),
+        (point.grad_norm <= limits.grad_tol, Status.CONVERGED),
         (reached, Status.TARGET_REACHED),
         (not_(finite(point.loss + point.grad_norm)), Status.NON_FINITE),
     ):

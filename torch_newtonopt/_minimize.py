@@ -27,6 +27,8 @@ def as_points(values: Any, name: str) -> Tensor:
     if points.numel() == 0:
         raise ValueError(f"{name} is empty (shape {tuple(points.shape)}): give at least one value")
     points = points if points.is_floating_point() else points.double()
+    if points.dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"{name} has dtype {points.dtype}: convert it with .float() or .double()")
     return points.clone(memory_format=torch.contiguous_format)
 
 
@@ -59,7 +61,7 @@ def minimize(
     """
     start = as_points(x0, "x0")
     settings, decay = configure(method, start, options)
-    objective = FunctionObjective(fn, start.unsqueeze(0), decay, settings.max_eval)
+    objective = FunctionObjective(fn, start.unsqueeze(0), decay, settings.limits.max_eval)
     path: list[Result] = []
 
     def so_far(point: Point) -> Result:
@@ -77,7 +79,7 @@ def minimize(
         if callback is not None:
             callback(result)
 
-    bar = tqdm(total=settings.max_iter, desc=method.__name__) if progress else None
+    bar = tqdm(total=settings.limits.max_iter, desc=method.__name__) if progress else None
     try:
         with torch.enable_grad():
             state = State.at(objective.point(start.view(1, -1)), settings)

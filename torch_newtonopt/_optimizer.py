@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch.optim.optimizer import ParamsT
 
-from ._loop import Method, State, report, run
+from ._loop import Limits, Method, State, report, run
 from ._objectives.closure import ClosureObjective
 from ._objectives.parameters import Parameters, check_parameters, real_size, trainable
 from ._objectives.tally import Tally
@@ -16,6 +16,8 @@ from ._result import Result
 from ._searches import make_search
 
 GRAD_TOL = {torch.float32: 1e-5, torch.float64: 1e-8}
+# The stop options of minimize and multistart.
+WHOLE_RUN = {"max_iter": 1000, "max_eval": None, "grad_tol": None, "target_loss": None}
 
 
 class Optimizer(torch.optim.Optimizer):
@@ -71,15 +73,9 @@ class Optimizer(torch.optim.Optimizer):
             window=options.get("window"),
         )
         settings = {**options, **self._FIXED}
-        return Method(
-            self._RULE(**{field.name: settings[field.name] for field in fields(self._RULE)}),
-            search,
-            options["lr"],
-            options["max_iter"] if options["lr"] else 0,
-            options["max_eval"],
-            GRAD_TOL[dtype] if options["grad_tol"] is None else options["grad_tol"],
-            options["target_loss"],
-        )
+        rule = self._RULE(**{field.name: settings[field.name] for field in fields(self._RULE)})
+        limits = make_limits(options if options["lr"] else {**options, "max_iter": 0}, dtype)
+        return Method(rule, search, options["lr"], limits)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Run up to ``max_iter`` iterations, and return the closure's loss before them."""
@@ -91,7 +87,7 @@ class Optimizer(torch.optim.Optimizer):
         method = self._method(self._options())
         params = Parameters(self.param_groups)
         self._tally = self._tally or Tally()
-        objective = ClosureObjective(closure, params, self._tally, method.max_eval)
+        objective = ClosureObjective(closure, params, self._tally, method.limits.max_eval)
         with torch.enable_grad():
             point = objective.point(params.read())
             state = self._state
@@ -112,6 +108,11 @@ class Optimizer(torch.optim.Optimizer):
         return objective.first_loss
 
 
+def make_limits(options: Mapping[str, Any], dtype: torch.dtype) -> Limits:
+    grad_tol = GRAD_TOL[dtype] if options["grad_tol"] is None else options["grad_tol"]
+    return Limits(options["max_iter"], options["max_eval"], grad_tol, options["target_loss"])
+
+
 def configure(kind: Any, x0: torch.Tensor, options: Mapping[str, Any]) -> tuple[Method, float]:
     """The method and the weight decay that an optimizer class has for a whole run from ``x0``."""
     if not (isinstance(kind, type) and issubclass(kind, Optimizer)):
@@ -120,5 +121,5 @@ def configure(kind: Any, x0: torch.Tensor, options: Mapping[str, Any]) -> tuple[
             "itself, such as torch_newtonopt.Broyden"
         )
     build: Any = kind
-    optimizer = build([x0.detach().requires_grad_()], **{"max_iter": 1000, **options})
+    optimizer = build([x0.detach().requires_grad_()], **{**WHOLE_RUN, **options})
     return optimizer._method(optimizer._options()), optimizer.defaults["weight_decay"]

@@ -27,7 +27,7 @@ T = TypeVar("T")
 _SMALL, _LARGE = 1e-30, 1e30
 
 
-magnitude: Callable[[Number], Number] = abs
+magnitude: Callable[[Number], Number] = abs  # type: ignore[assignment]
 
 
 def any_(flag: Flag) -> bool:
