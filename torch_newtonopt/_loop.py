@@ -1,5 +1,6 @@
 """The one loop that runs every method, on one start or on many."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ._objectives.base import Objective, Point
+from ._records import Collector, select, survivors, take
 from ._result import CODES, COUNTERS, RUNNING, STATUSES, Result, Status
 from ._rows import (
-    Collector,
     Flag,
     Number,
     all_,
@@ -21,12 +22,10 @@ from ._rows import (
     magnitude,
     not_,
     positive,
-    survivors,
-    take,
     where,
 )
 from ._rule import Direction, Rule, Step, steepest
-from ._searches.base import LineSearch, rounding_noise
+from ._searches.base import Found, Line, LineSearch, rounding_noise
 
 # Steps in a row that may change neither the loss nor the gradient norm beyond rounding.
 PATIENCE = 20
@@ -38,6 +37,7 @@ class Limits:
     max_eval: int | None
     grad_tol: float
     target_loss: float | None
+    loss_tol: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -64,15 +64,18 @@ class Watch:
     def at(cls, point: Point, fresh: Flag = True) -> "Watch":
         return cls(point.loss, point.loss, point.grad_norm, fresh=fresh)
 
-    def update(self, old: Point, new: Point) -> None:
-        noise = rounding_noise(old)
-        active = magnitude(new.loss - old.loss) > noise
+    def update(self, old: Point, new: Point, loss_tol: float) -> None:
+        noise, change = rounding_noise(old), magnitude(new.loss - old.loss)
+        active = change > noise
         if not all_(active):
             active = active | (new.loss < self.loss - noise)
             active = active | (new.grad_norm < 0.999 * self.grad_norm)
         self.loss = where(active, new.loss, self.loss)
         self.grad_norm = where(active, new.grad_norm, self.grad_norm)
         self.idle = where(active, 0.0, self.idle + 1)
+        if loss_tol:
+            self.idle = where(change <= loss_tol * magnitude(old.loss), math.inf, self.idle)
+        self.fresh = False
 
 
 @dataclass
@@ -83,6 +86,8 @@ class State:
     rule: Any
     search: Any
     watch: Watch
+    line: Line | None = None  # the searches that a batch has under way
+    searching: Flag = False
 
     @classmethod
     def at(cls, point: Point, method: Method) -> "State":
@@ -134,30 +139,66 @@ def run(
 
 
 def _iterate(method: Method, objective: Objective, state: State) -> Flag:
-    """Try one step. A start that fails forgets its memory, and stalls if it had none."""
-    rule, search, old, watch = method.rule, method.search, state.point, state.watch
-    direction = rule.direction(state.rule, old, objective)
-    direction, slope = _descending(direction, old, rule.guarded)
-    first = search.first_length(state.search, method.lr * direction.length)
-    new, length = search.run(state.search, objective, old, direction, slope, first, watch.ceiling)
-    moved = length > 0
+    """Advance the searches, and return the starts that took a step.
+
+    Where a direction costs no evaluation, a batch makes one trial for each start, and those that
+    are not done carry their search into the next call. Otherwise every search runs to its end.
+    """
+    line = _lines(method, objective, state)
+    searching: Flag
+    if method.rule.evaluates or len(line.x) == 1:
+        found, searching = method.search.finish(line, objective), False
+    else:
+        searching, found = method.search.probe(line, objective), line.found
+    state.line, state.searching = (line if any_(searching) else None), searching
+    moved = not_(searching) & (found.length > 0)
     if any_(moved):
-        state.point = new
+        _commit(method, state, line, found, moved)
         objective.tally.add("n_iter", moved)
-        step = Step(old, new, direction.vector, slope, first, length)
-        rule.update(state.rule, step)
-        search.update(state.search, step)
-        watch.update(old, new)
-    failed: Flag = False
     if not all_(moved):
         # A search that the budget cut short says nothing about the direction.
-        failed = not_(moved | objective.spent())
-        if any_(failed):
-            watch.idle = where(failed & watch.fresh, math.inf, where(failed, 0.0, watch.idle))
-            rule.reset(state.rule, failed)
-            search.reset(state.search, failed)
-    watch.fresh = failed | (watch.fresh & not_(moved))
+        _retry(method, state, not_(moved | searching | objective.spent()))
     return moved
+
+
+def _lines(method: Method, objective: Objective, state: State) -> Line:
+    """A new search for each start that is not in the middle of one."""
+    point, old = state.point, state.line
+    if old is not None and all_(state.searching):
+        return old
+    direction = method.rule.direction(state.rule, point, objective)
+    direction, slope = _descending(direction, point, method.rule.guarded)
+    line = method.search.begin(
+        state.search, point, direction, slope, method.lr, state.watch.ceiling
+    )
+    if old is None:
+        return line
+    # These agree already, and select passes over identical fields.
+    old.x, old.loss, old.noise, old.ceiling = line.x, line.loss, line.noise, line.ceiling
+    line.found.point = old.found.point
+    return select(state.searching, old, line)
+
+
+def _commit(method: Method, state: State, line: Line, found: Found, moved: Flag) -> None:
+    old = state.point
+    state.point = select(moved, found.point, old)
+    step = Step(old, state.point, line.vector, line.slope, line.first, found.length)
+    memories = [state.rule, state.search, state.watch]
+    before = memories if moved is True else [copy.copy(memory) for memory in memories]
+    method.rule.update(state.rule, step)
+    method.search.update(state.search, step)
+    state.watch.update(old, state.point, method.limits.loss_tol)
+    state.rule, state.search, state.watch = select(moved, memories, before)
+
+
+def _retry(method: Method, state: State, failed: Flag) -> None:
+    """A start whose search failed forgets its memory, and stalls if it had none."""
+    if any_(failed):
+        watch = state.watch
+        watch.idle = where(failed & watch.fresh, math.inf, watch.idle)
+        watch.fresh = watch.fresh | failed
+        method.rule.reset(state.rule, failed)
+        method.search.reset(state.search, failed)
 
 
 def _descending(direction: Direction, point: Point, guarded: bool) -> tuple[Direction, Number]:

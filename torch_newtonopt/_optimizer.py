@@ -110,7 +110,13 @@ class Optimizer(torch.optim.Optimizer):
 
 def make_limits(options: Mapping[str, Any], dtype: torch.dtype) -> Limits:
     grad_tol = GRAD_TOL[dtype] if options["grad_tol"] is None else options["grad_tol"]
-    return Limits(options["max_iter"], options["max_eval"], grad_tol, options["target_loss"])
+    return Limits(
+        options["max_iter"],
+        options["max_eval"],
+        grad_tol,
+        options["target_loss"],
+        options.get("loss_tol", 0.0),
+    )
 
 
 def configure(kind: Any, x0: torch.Tensor, options: Mapping[str, Any]) -> tuple[Method, float]:

@@ -55,6 +55,7 @@ COMMON = {
     "max_iter": integer(0),
     "max_eval": integer(1).or_none(),
     "grad_tol": NON_NEGATIVE.or_none(),
+    "loss_tol": NON_NEGATIVE,
     "target_loss": number("a finite number", math.isfinite).or_none(),
     "line_search": one_of(*SEARCHES),
     "decrease": FRACTION.or_none(),
@@ -64,7 +65,7 @@ COMMON = {
 _TORCH_NAMES = {
     "line_search_fn": "use line_search, or leave it out: a search is on by default",
     "tolerance_grad": "use grad_tol, which bounds the Euclidean norm of the gradient",
-    "tolerance_change": "leave it out: a run ends as stalled when it can make no progress",
+    "tolerance_change": "use loss_tol, which bounds the relative change of the loss",
     "history_size": "leave it out: only LBFGS keeps a history",
 }
 

@@ -9,11 +9,9 @@ The functions below never raise on a zero divisor, a negative root or an overflo
 ``&`` and ``|``, in place of ``/``, ``**``, ``not``, ``min`` and ``max``.
 """
 
-import copy
 import math
 from collections.abc import Callable
-from dataclasses import is_dataclass
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -21,7 +19,6 @@ from torch.nn.functional import linear
 
 Number: TypeAlias = float | Tensor
 Flag: TypeAlias = bool | Tensor
-T = TypeVar("T")
 
 # Outside this range a float32 sum of products may have overflowed or lost its digits.
 _SMALL, _LARGE = 1e-30, 1e30
@@ -162,65 +159,3 @@ def indices(flag: Flag) -> Tensor:
     """The starts that a mixed flag holds for."""
     assert isinstance(flag, Tensor)
     return flag.view(-1).nonzero().view(-1)
-
-
-def take(value: T, rows: Tensor, in_place: bool = False) -> T:
-    """The given starts of a tensor, or of every tensor in a list or a dataclass.
-
-    With ``in_place``, matrices keep their storage and only the rows that change place are copied.
-    """
-    out: Any = value
-    if isinstance(value, Tensor):
-        if in_place and value.ndim == 3:
-            moved = indices(rows != torch.arange(len(rows), device=rows.device))
-            out = value.index_copy_(0, moved, value[rows[moved]])[: len(rows)]
-        else:
-            out = value.index_select(0, rows)
-    elif isinstance(value, list):
-        out = [take(item, rows, in_place) for item in value]
-    elif is_dataclass(value):
-        out = copy.copy(value)
-        vars(out).update({key: take(item, rows, in_place) for key, item in vars(value).items()})
-    return out
-
-
-def survivors(flag: Flag) -> Tensor:
-    """``indices(flag)``, ordered so that as few starts as possible change place."""
-    rows = indices(flag)
-    assert isinstance(flag, Tensor)
-    order = torch.arange(len(rows), device=rows.device)
-    holes = indices(~flag[: len(rows)])
-    order[holes] = rows[len(rows) - len(holes) :]
-    return order
-
-
-class Collector(Generic[T]):
-    """Puts together a dataclass with one row per start from the answers of sub-batches."""
-
-    def __init__(self, default: T, like: Tensor) -> None:
-        self._base, self._like = default, like
-        self._pieces: list[tuple[Tensor, T]] = []
-
-    def put(self, value: T, flag: Flag, rows: Tensor | None) -> None:
-        """Keep ``value`` where ``flag`` holds. It covers the starts ``rows``, or all of them."""
-        if not all_(flag):
-            chosen = indices(flag)
-            self._pieces.append((chosen if rows is None else rows[chosen], take(value, chosen)))
-        elif rows is not None:
-            self._pieces.append((rows, value))
-        else:
-            self._base, self._pieces = value, []
-
-    def collect(self) -> T:
-        return self._merge(self._base, self._pieces) if self._pieces else self._base
-
-    def _merge(self, base: Any, pieces: list[tuple[Tensor, Any]]) -> Any:
-        if is_dataclass(base):
-            out = copy.copy(base)
-            for key, item in vars(base).items():
-                setattr(out, key, self._merge(item, [(r, vars(p)[key]) for r, p in pieces]))
-            return out
-        merged = base.clone() if isinstance(base, Tensor) else column(base, self._like)
-        for rows, piece in pieces:
-            merged[rows] = piece
-        return merged

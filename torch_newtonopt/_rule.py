@@ -62,13 +62,20 @@ class Rule(ABC, Generic[M]):
     """
 
     Memory: ClassVar[type[Any]] = NoMemory
+    # Whether direction calls the objective. If not, it must also leave the memory alone: a batch
+    # then asks for it at every evaluation, so that no start waits for another's line search.
+    evaluates: ClassVar[bool] = False
 
     @abstractmethod
     def direction(self, memory: M, point: Point, objective: Objective) -> Direction:
         """Propose a direction at ``point``."""
 
     def update(self, memory: M, step: Step) -> None:
-        """Learn from a step. Starts whose search failed have a zero step, and are reset next."""
+        """Learn from a step.
+
+        Starts that did not move have a zero step. The loop puts back the fields that were assigned
+        for them, so only a change in place has to spare them.
+        """
 
     def reset(self, memory: M, flag: Flag) -> None:
         """Forget everything about the flagged starts."""

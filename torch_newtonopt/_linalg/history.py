@@ -2,15 +2,29 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
-from .._rows import Flag, Number, all_, any_, combine, divide, indices, project, scale, sqrt, where
+from .._rows import (
+    Flag,
+    Number,
+    all_,
+    any_,
+    column,
+    combine,
+    divide,
+    indices,
+    project,
+    scale,
+    sqrt,
+    where,
+)
 
 
 @dataclass
 class History:
-    """The pairs sit in a ring, scaled to ``sᵀy = 1``; an empty slot holds zeros.
+    """The pairs sit in a ring, scaled to ``sᵀy = 1``; an empty slot is zero in ``inverse``.
 
     The two-loop recursion is two triangular solves with ``R``, the upper triangle of ``SᵀY`` in
     order of age. Keeping ``R⁻¹`` makes it six matrix products, whatever the number of pairs.
@@ -19,30 +33,38 @@ class History:
     s: Tensor | None = None
     y: Tensor | None = None
     inverse: Tensor | None = None
-    count: int = 0
+    slot: Number = 0.0  # where each start's next pair goes
+    used: int = 0  # no start has filled more slots than this
 
     def push(self, size: int, s: Tensor, y: Tensor, sy: Number, valid: Flag) -> None:
-        """Replace the oldest of ``size`` pairs; by an empty one where the new is not valid."""
+        """Replace the oldest of ``size`` pairs, where the new one is valid."""
+        if not any_(valid):
+            return
         if self.s is None or self.y is None or self.inverse is None:
             starts, n = s.shape
             self.s, self.y = s.new_zeros(starts, size, n), s.new_zeros(starts, size, n)
             self.inverse = s.new_zeros(starts, size, size)
-        slot = self.count % size
-        self.count += 1
+        rows: Any = slice(None)
+        slot: Any = self.slot
+        if isinstance(valid, Tensor) or isinstance(slot, Tensor):
+            rows = indices(valid & (column(slot, s) >= 0))
+            slot = column(slot, s).view(-1)[rows].long()
+        else:
+            slot = int(slot)
         weight = divide(1.0, sqrt(sy))
-        s, y = where(valid, scale(s, weight), 0.0), where(valid, scale(y, weight), 0.0)
-        if self.count > size:
-            self.inverse[:, slot] = 0
-        if any_(valid):
-            used = min(self.count, size)
-            column = project(self.inverse[:, :, :used], project(self.s[:, :used], y)).neg_()
-            column[:, slot] = 1
-            self.inverse[:, :, slot] = column
-        self.s[:, slot], self.y[:, slot] = s, y
+        s, y = scale(s, weight), scale(y, weight)
+        self.inverse[rows, slot] = 0
+        self.used = min(self.used + 1, size)
+        inverse, old = self.inverse[:, :, : self.used], self.s[:, : self.used]
+        added = project(inverse, project(old, y)).neg_()
+        added[rows, slot] = 1
+        self.inverse[rows, :, slot] = added[rows]
+        self.s[rows, slot], self.y[rows, slot] = s[rows], y[rows]
+        self.slot = where(valid, (self.slot + 1) % size, self.slot)
 
     def apply(self, v: Tensor, initial: Callable[[Tensor], Tensor]) -> Tensor:
         """``H v``, where ``H`` is the matrix ``initial`` updated with all the pairs."""
-        s, y, inverse, used = self.s, self.y, self.inverse, self.count
+        s, y, inverse, used = self.s, self.y, self.inverse, self.used
         if s is None or y is None or inverse is None or not used:
             return initial(v)
         if used < s.shape[1]:
@@ -56,6 +78,7 @@ class History:
             return
         if all_(flag):
             self.inverse.zero_()
-            self.count = 0
+            self.slot, self.used = 0.0, 0
         else:
             self.inverse[indices(flag)] = 0
+            self.slot = where(flag, 0.0, self.slot)

@@ -146,6 +146,7 @@ class Broyden(Optimizer):
         max_iter: int = 20,
         max_eval: int | None = None,
         grad_tol: float | None = None,
+        loss_tol: float = 0.0,
         target_loss: float | None = None,
         line_search: str | None = "strong_wolfe",
         decrease: float | None = None,

@@ -69,6 +69,7 @@ class GDAM(Optimizer):
         max_iter: int = 20,
         max_eval: int | None = None,
         grad_tol: float | None = None,
+        loss_tol: float = 0.0,
         target_loss: float | None = None,
         line_search: str | None = "nonmonotone",
         decrease: float | None = None,

@@ -36,6 +36,7 @@ class ShiftedHessian(Rule[Damping]):
     adaptive: bool
 
     Memory = Damping
+    evaluates = True
 
     def direction(self, memory: Damping, point: Point, objective: Objective) -> Direction:
         matrix = objective.hessian(point)
@@ -125,6 +126,7 @@ class RegularizedNewton(Optimizer):
         max_iter: int = 20,
         max_eval: int | None = None,
         grad_tol: float | None = None,
+        loss_tol: float = 0.0,
         target_loss: float | None = None,
         line_search: str | None = "armijo",
         decrease: float | None = None,

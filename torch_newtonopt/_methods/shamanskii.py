@@ -14,7 +14,8 @@ from .._linalg.history import History
 from .._objectives.base import Objective, Point
 from .._optimizer import Optimizer
 from .._options import BOOLEAN, FRACTION, integer, one_of
-from .._rows import Flag, Number, all_, any_, indices, magnitude, not_, take, where
+from .._records import take
+from .._rows import Flag, Number, all_, any_, indices, magnitude, not_, where
 from .._rule import Direction, Rule, Step
 from .regularized_newton import adapt_damping
 
@@ -40,6 +41,7 @@ class ReusedHessian(Rule[Factor]):
     secant: bool
 
     Memory = Factor
+    evaluates = True
 
     def direction(self, memory: Factor, point: Point, objective: Objective) -> Direction:
         due = (memory.k % self.period == 0) | (memory.poor & self.adaptive)
@@ -153,6 +155,7 @@ class Shamanskii(Optimizer):
         max_iter: int = 20,
         max_eval: int | None = None,
         grad_tol: float | None = None,
+        loss_tol: float = 0.0,
         target_loss: float | None = None,
         line_search: str | None = "strong_wolfe",
         decrease: float | None = None,

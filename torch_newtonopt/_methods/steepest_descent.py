@@ -76,6 +76,7 @@ class SteepestDescent(Optimizer):
         max_iter: int = 20,
         max_eval: int | None = None,
         grad_tol: float | None = None,
+        loss_tol: float = 0.0,
         target_loss: float | None = None,
         line_search: str | None = "two_sided",
         decrease: float | None = None,

@@ -30,6 +30,7 @@ class InnerIterations(Rule[Forcing]):
     max_inner: int | None
 
     Memory = Forcing
+    evaluates = True
 
     def direction(self, memory: Forcing, point: Point, objective: Objective) -> Direction:
         size, n = point.grad_norm, point.x.shape[1]
@@ -124,6 +125,7 @@ class TruncatedNewton(Optimizer):
         max_iter: int = 20,
         max_eval: int | None = None,
         grad_tol: float | None = None,
+        loss_tol: float = 0.0,
         target_loss: float | None = None,
         line_search: str | None = "nonmonotone",
         decrease: float | None = None,

@@ -58,7 +58,7 @@ class Nonmonotone(Armijo[Window]):
 
     def update(self, memory: Window, step: Step) -> None:
         if self.window:
-            memory.losses = [*memory.losses, step.old.loss][-self.window :]
+            memory.losses = [*(memory.losses or [-math.inf] * self.window)[1:], step.old.loss]
 
     def reset(self, memory: Window, flag: Flag) -> None:
         memory.losses = [where(flag, -math.inf, loss) for loss in memory.losses]

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._objectives.base import Objective, Point
+from .._records import Collector, select, take
 from .._rows import (
-    Collector,
     Flag,
     Number,
     add,
@@ -23,7 +23,6 @@ from .._rows import (
     magnitude,
     norm,
     not_,
-    take,
     where,
 )
 from .._rule import Direction, M, NoMemory, Step
@@ -45,19 +44,18 @@ class Trial:
     change: Number = math.nan
     slope: Number = math.nan
 
-    def where(self, flag: Flag, other: "Trial") -> "Trial":
-        if isinstance(flag, bool):
-            return self if flag else other
-        return Trial(
-            where(flag, self.length, other.length),
-            where(flag, self.change, other.change),
-            where(flag, self.slope, other.slope),
-        )
+
+@dataclass
+class Found:
+    """The last trial that passed, or the origin and zero."""
+
+    point: Point
+    length: Number
 
 
 @dataclass
 class Line:
-    """The starts that still search."""
+    """A search under way."""
 
     x: Tensor
     vector: Tensor
@@ -66,15 +64,12 @@ class Line:
     noise: Number
     ceiling: Number
     allowance: Number  # how far the loss may rise
-    length: Number  # the next trial
+    first: Number
+    length: Number  # of the next trial
     low: Trial  # the best trial that passed, or the origin
     high: Trial  # the other end of the bracket, at infinity until one is known
-
-
-@dataclass
-class _Found:
-    point: Point
-    length: Number
+    found: Found
+    trials: Number = 0.0
 
 
 @dataclass(frozen=True)
@@ -114,18 +109,17 @@ class LineSearch(ABC, Generic[M]):
     def rebase(self, memory: M) -> None:
         """Forget the losses of the old data."""
 
-    def run(
+    def begin(
         self,
         memory: M,
-        objective: Objective,
         point: Point,
         direction: Direction,
         slope: Number,
-        first: Number,
+        lr: float,
         ceiling: Number,
-    ) -> tuple[Point, Number]:
-        """The new point and its step length: the last trial that passed, or ``point`` and zero."""
-        line = Line(
+    ) -> Line:
+        first = self.first_length(memory, lr * direction.length)
+        return Line(
             point.x,
             direction.vector,
             point.loss,
@@ -134,33 +128,43 @@ class LineSearch(ABC, Generic[M]):
             ceiling,
             self.allowance(memory, point, direction),
             first,
+            first,
             Trial(0.0, 0.0, slope),
             Trial(math.inf),
+            Found(point, 0.0),
         )
-        found = Collector(_Found(point, 0.0), point.x)
-        active, searching = objective, finite(slope)
+
+    def finish(self, line: Line, objective: Objective) -> Found:
+        """Search to the end, evaluating only the starts that still search."""
+        found = Collector(line.found, line.x)
+        searching = finite(line.slope) & not_(objective.spent())
         rows: Tensor | None = None
-        for _ in range(MAX_TRIALS):
-            searching = searching & not_(active.spent())
+        while any_(searching):
             if not all_(searching):
-                if not any_(searching):
-                    break
                 keep = indices(searching)
-                line, active = take(line, keep), active.take(keep)
+                line, objective = take(line, keep), objective.take(keep)
                 rows = keep if rows is None else rows[keep]
-            trial, new, passed, unmoved = self._try(line, active)
-            kept = passed & not_(unmoved)
-            if new is not None and any_(kept):
-                found.put(_Found(new, trial.length), kept, rows)
-            done = passed & self.satisfied(line, trial)
-            if all_(done):
-                break
-            searching = not_(done) & self.advance(line, trial, passed)
-            searching = searching & not_(unmoved & finite(line.high.length))
-        best = found.collect()
+            searching = self.probe(line, objective)
+            if not all_(searching):
+                found.put(line.found, not_(searching), rows)
+        return found.collect()
+
+    def probe(self, line: Line, objective: Objective) -> Flag:
+        """Make one trial for every start, and return those that must go on."""
+        trial, new, passed, unmoved = self._try(line, objective)
+        if new is not None:
+            line.found = select(passed & not_(unmoved), Found(new, trial.length), line.found)
+        done = passed & self.satisfied(line, trial)
+        searching: Flag = False
+        if not all_(done):
+            line.trials = line.trials + 1
+            searching = not_(done) & self.advance(line, trial, passed) & (line.trials < MAX_TRIALS)
+            searching = searching & not_(objective.spent())
+            if any_(unmoved):
+                searching = searching & not_(unmoved & finite(line.high.length))
         if not self.uses_slope:
-            objective.tally.add("n_grad", best.length > 0)
-        return best.point, best.length
+            objective.tally.add("n_grad", not_(searching) & (line.found.length > 0))
+        return searching
 
     def _try(self, line: Line, objective: Objective) -> tuple[Trial, Point | None, Flag, Flag]:
         """The next trial, its point, whether it passes, and whether it is too short to move."""

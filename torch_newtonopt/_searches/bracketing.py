@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from .._records import select
 from .._rows import Flag, Number, divide, finite, magnitude, not_, where
 from .._rule import M, NoMemory, Step
 from .base import Line, LineSearch, Trial
@@ -15,7 +16,7 @@ def still_wide(line: Line) -> Flag:
 @dataclass(frozen=True)
 class _Bisection(LineSearch[M]):
     def advance(self, line: Line, trial: Trial, passed: Flag) -> Flag:
-        line.low, line.high = trial.where(passed, line.low), line.high.where(passed, trial)
+        line.low, line.high = select(passed, trial, line.low), select(passed, line.high, trial)
         low, high = line.low.length, line.high.length
         line.length = where(finite(high), 0.5 * (low + high), 2 * low)
         return still_wide(line)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from .._records import select
 from .._rows import Flag, Number, clamp, divide, finite, magnitude, sqrt, where
 from .._rule import NoMemory
 from .base import Line, LineSearch, Trial
@@ -26,10 +27,10 @@ class StrongWolfe(LineSearch[NoMemory]):
     def advance(self, line: Line, trial: Trial, passed: Flag) -> Flag:
         old = line.low
         overshot = trial.slope * (line.high.length - old.length) >= 0
-        line.high = old.where(overshot, line.high).where(passed, trial)
-        line.low = trial.where(passed, old)
+        line.high = select(passed, select(overshot, old, line.high), trial)
+        line.low = select(passed, trial, old)
         bracketed = finite(line.high.length)
-        near, far = line.low.where(bracketed, old), line.high.where(bracketed, trial)
+        near, far = select(bracketed, line.low, old), select(bracketed, line.high, trial)
         share = _cubic_minimum(near, far)
         inside = clamp(where(finite(share), share, 0.25), 0.05, 0.9)
         beyond = clamp(where(share > 1, share, 10.0), 2.0, 10.0)
