@@ -32,8 +32,8 @@ class StrongWolfe(LineSearch[NoMemory]):
         bracketed = finite(line.high.length)
         near, far = select(bracketed, line.low, old), select(bracketed, line.high, trial)
         share = _cubic_minimum(near, far)
-        inside = clamp(where(finite(share), share, 0.25), 0.05, 0.9)
-        beyond = clamp(where(share > 1, share, 10.0), 2.0, 10.0)
+        inside = clamp(where(finite(share), share, 0.25), 0.1, 0.9)
+        beyond = clamp(where(share > 1, share, 4.0), 2.0, 4.0)
         line.length = near.length + where(bracketed, inside, beyond) * (far.length - near.length)
         return still_wide(line)
 
