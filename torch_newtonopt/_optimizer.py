@@ -1,19 +1,21 @@
 """The ``torch.optim.Optimizer`` that all methods derive from."""
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import fields
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch.optim.optimizer import ParamsT
 
-from ._loop import Limits, Method, State, report, run
-from ._objectives.closure import ClosureObjective
-from ._objectives.parameters import Parameters, check_parameters, real_size, trainable
-from ._objectives.tally import Tally
+from ._loop import Method
+from ._objectives.parameters import check_parameters, real_size, trainable
 from ._options import COMMON, Check, refuse_unknown, shared_options
 from ._result import Result
 from ._searches import make_search
+from ._step import Stepper
+from ._stopping import Limits
+from ._stored import KEY, checked, header, plain
 
 GRAD_TOL = {torch.float32: 1e-5, torch.float64: 1e-8}
 # The stop options of minimize and multistart.
@@ -33,9 +35,9 @@ class Optimizer(torch.optim.Optimizer):
     _CHECKS: ClassVar[Mapping[str, Check]] = {}
     _CURVATURE: ClassVar[float] = 0.9  # the second constant of the Wolfe and Goldstein searches
 
+    state: Any  # all of it is under KEY
     result: Result | None = None
-    _state: State | None = None
-    _tally: Tally | None = None
+    _group: Any = None  # the processes that share the loss
 
     def __init__(self, params: ParamsT, arguments: Mapping[str, Any]) -> None:
         checks = {**COMMON, **self._CHECKS}
@@ -77,35 +79,52 @@ class Optimizer(torch.optim.Optimizer):
         limits = make_limits(options if options["lr"] else {**options, "max_iter": 0}, dtype)
         return Method(rule, search, options["lr"], limits)
 
+    def distribute(self, group: Any = None) -> Self:
+        """Average the loss, the gradient and the curvature over the processes of ``group``.
+
+        For data-parallel training without ``DistributedDataParallel``, which is detected. Every
+        rank must hold the same weights and call ``step`` together. Returns the optimizer.
+        """
+        if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
+            raise RuntimeError("distribute() needs torch.distributed.init_process_group() first")
+        self._group = torch.distributed.group.WORLD if group is None else group
+        return self
+
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Run up to ``max_iter`` iterations, and return the closure's loss before them."""
         if not callable(closure):
             raise TypeError(
                 f"{type(self).__name__}.step needs a closure that computes the loss, calls "
-                "backward and returns the loss: use optimizer.step(closure)"
+                "backward and returns the loss: use optimizer.step(closure). GradScaler, and so "
+                "Lightning's precision='16-mixed', passes no closure: use 'bf16-mixed' or '32-true'"
             )
-        method = self._method(self._options())
-        params = Parameters(self.param_groups)
-        self._tally = self._tally or Tally()
-        objective = ClosureObjective(closure, params, self._tally, method.limits.max_eval)
-        with torch.enable_grad():
-            point = objective.point(params.read())
-            state = self._state
-            if state is None:
-                state = self._state = State.at(point, method)
-                objective.count_start()
-            elif not (
-                point.loss == state.point.loss
-                and torch.equal(point.x, state.point.x)
-                and torch.equal(point.grad, state.point.grad)
-            ):
-                state.rebase(point, method)
-                objective.count_start()
-            try:
-                self.result = report(run(method, objective, state), objective)
-            finally:
-                objective.leave_at(state.point)
-        return objective.first_loss
+        options = self._options()
+        stepper = Stepper(self.state[KEY], self.param_groups, self._method(options), plain(options))
+        try:
+            return stepper.step(closure, self._group)
+        finally:
+            self.result, self._group = stepper.result or self.result, stepper.group
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of the state, of tensors and plain values only."""
+        saved = super().state_dict()
+        run = {
+            **copy.deepcopy(saved["state"].get(KEY, {})),
+            **header(self._name(), self.param_groups),
+        }
+        saved["state"] = {**saved["state"], KEY: run}
+        saved["param_groups"] = [plain(group) for group in saved["param_groups"]]
+        return saved
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load the state and the options. Another method's or model's state changes nothing."""
+        super().load_state_dict(checked(state_dict, self._name(), self.param_groups))
+        self.result = None
+
+    @classmethod
+    def _name(cls) -> str:
+        """That of the library's class, also for a user's subclass."""
+        return next(c.__name__ for c in cls.__mro__ if c.__module__.startswith(f"{__package__}."))
 
 
 def make_limits(options: Mapping[str, Any], dtype: torch.dtype) -> Limits:

@@ -11,6 +11,7 @@ from torch.optim.optimizer import ParamsT
 
 from .._linalg.definite import shifted, solve
 from .._objectives.base import Objective, Point
+from .._objectives.curvature import Curvature
 from .._optimizer import Optimizer
 from .._options import BOOLEAN, Check, integer
 from .._rows import Flag, Number, clamp, divide, where
@@ -39,7 +40,7 @@ class ShiftedHessian(Rule[Damping]):
     evaluates = True
 
     def direction(self, memory: Damping, point: Point, objective: Objective) -> Direction:
-        matrix = objective.hessian(point)
+        matrix = Curvature(objective, point).hessian()
         shift: Number = 0.0
         if callable(self.shift):
             matrix += torch.stack([_as_matrix(self.shift(x.clone()), x) for x in point.x])

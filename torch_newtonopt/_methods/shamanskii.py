@@ -12,6 +12,7 @@ from .._linalg.definite import reflected, shifted, solve
 from .._linalg.gill_murray import gill_murray
 from .._linalg.history import History
 from .._objectives.base import Objective, Point
+from .._objectives.curvature import Curvature
 from .._optimizer import Optimizer
 from .._options import BOOLEAN, FRACTION, integer, one_of
 from .._records import take
@@ -60,7 +61,7 @@ class ReusedHessian(Rule[Factor]):
     def _factorise(
         self, objective: Objective, point: Point, damping: Number
     ) -> tuple[Tensor, Flag]:
-        hessian = objective.hessian(point)
+        hessian = Curvature(objective, point).hessian()
         if self.modification == "shift":
             return shifted(hessian, damping * point.grad_norm)
         return reflected(hessian) if self.modification == "eigen" else gill_murray(hessian)

@@ -8,6 +8,7 @@ from torch.optim.optimizer import ParamsT
 
 from .._linalg.conjugate_gradients import conjugate_gradients
 from .._objectives.base import Objective, Point
+from .._objectives.curvature import Curvature
 from .._optimizer import Optimizer
 from .._options import POSITIVE, integer, one_of
 from .._rows import Number, divide, dot, magnitude, maximum, minimum, scale, sqrt, where
@@ -39,7 +40,7 @@ class InnerIterations(Rule[Forcing]):
         unit = 1.0 if paper else size
         b = scale(point.grad, divide(-1.0, unit))
         solution = conjugate_gradients(
-            objective.products(point),
+            Curvature(objective, point).product,
             b,
             tolerance=self._accuracy(memory, size) * divide(size, unit),
             passes=self.max_inner or (20 * n if paper else 2 * n),

@@ -9,12 +9,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._rows import Flag, Number, all_, dot, finite, norm, numbers, scale, where
+from .._rows import Flag, Number, dot, norm
 from .graph import Graph
 from .tally import Tally
 
 Gradient = Callable[[], Tensor]
-Product = Callable[[Tensor, Flag], Tensor]
 
 
 @dataclass
@@ -25,12 +24,22 @@ class Point:
     grad_norm: Number
 
 
-class Objective(ABC):
-    """The user's loss plus ``½ Σ decay x²``, for each start."""
+@dataclass
+class Findings:
+    """What is known about the user's code, over all steps."""
 
-    def __init__(self, tally: Tally, decay: float | Tensor, max_eval: int | None) -> None:
-        self.tally = tally
-        self._decay = decay if isinstance(decay, Tensor) or decay else None
+    exact: bool | None = None  # whether autograd's second derivatives hold; None until tried
+    audited: bool = False  # whether the closure has been watched for clipping
+
+
+class Objective(ABC):
+    """The user's loss plus ``½ Σ decay x²``, for each start. ``Curvature`` builds on it."""
+
+    def __init__(
+        self, tally: Tally, findings: Findings, decay: float | Tensor, max_eval: int | None
+    ) -> None:
+        self.tally, self.findings = tally, findings
+        self.decay = decay if isinstance(decay, Tensor) or decay else None
         # A batch always begins from zero, so one limit serves all of its starts.
         used = int(torch.as_tensor(tally.get("n_eval")).max()) if max_eval else 0
         self._limit = None if max_eval is None else used + max_eval
@@ -40,8 +49,12 @@ class Objective(ABC):
         """Call the user's code once."""
 
     @abstractmethod
-    def _record(self, x: Tensor) -> Graph:
+    def record(self, x: Tensor) -> Graph:
         """Call the user's code once, and keep the graph of the gradient."""
+
+    def share(self, compute: Callable[[], Tensor], size: int) -> Tensor:
+        """The ``size`` values from ``compute``, averaged over the processes that share the loss."""
+        return compute()
 
     def take(self, rows: Tensor) -> Self:
         """The objective of some of the starts."""
@@ -57,9 +70,9 @@ class Objective(ABC):
         """The loss, and a function for the gradient that is valid until the next evaluation."""
         self.tally.add("n_eval")
         loss, gradient = self._call(x)
-        if self._decay is None:
+        if self.decay is None:
             return loss, gradient
-        pull = x * self._decay
+        pull = x * self.decay
         return loss + 0.5 * dot(x, pull), lambda: gradient() + pull
 
     def point(self, x: Tensor) -> Point:
@@ -70,33 +83,6 @@ class Objective(ABC):
     def count_start(self) -> None:
         self.tally.add("n_loss")
         self.tally.add("n_grad")
-
-    def products(self, point: Point) -> Product:
-        """A function for ``H v``, given ``v`` and the starts that need it. All share one graph."""
-        graph = self._graph(point)
-
-        def product(v: Tensor, needed: Flag) -> Tensor:
-            self.tally.add("n_hvp", needed)
-            hv = graph.product(v)
-            return hv if self._decay is None else hv + v * self._decay
-
-        return product
-
-    def hessian(self, point: Point) -> Tensor:
-        """The symmetric ``[starts, n, n]`` Hessian, or ``‖g‖ I`` where that is not finite."""
-        rows = self._graph(point).matrix()
-        self.tally.add("n_hessian")
-        matrix = (rows + rows.mT).mul_(0.5)
-        if self._decay is not None:
-            matrix.diagonal(dim1=1, dim2=2).add_(self._decay)
-        usable = finite(numbers(matrix.sum((1, 2))))
-        if all_(usable):
-            return matrix
-        return where(usable, matrix, scale(torch.ones_like(point.x), point.grad_norm).diag_embed())
-
-    def _graph(self, point: Point) -> Graph:
-        self.tally.add("n_eval")
-        return self._record(point.x)
 
 
 def check_loss(loss: Tensor, source: str) -> None:

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .graph import NoSecondDerivative
+
 
 class BackwardCapture(TorchFunctionMode):
     """Turns each ``backward`` into ``autograd.grad(create_graph=True)`` and sums the results.
@@ -17,7 +19,8 @@ class BackwardCapture(TorchFunctionMode):
     def __init__(self, params: Sequence[Tensor]) -> None:
         super().__init__()
         self._params = params
-        self.grads: list[Tensor | None] = [None] * len(params)
+        self._grads: list[Tensor | None] = [None] * len(params)
+        self._failure: str | None = None
         self.roots: list[Tensor] = []
 
     def __torch_function__(
@@ -30,10 +33,27 @@ class BackwardCapture(TorchFunctionMode):
         kwargs = kwargs or {}
         if func is Tensor.backward or func is torch.autograd.backward:
             weights = kwargs.get("gradient", kwargs.get("grad_tensors"))
-            return self.backward(args[0], weights, kwargs.get("inputs"))
+            if self._failure is None:
+                try:
+                    return self._backward(args[0], weights, kwargs.get("inputs"))
+                except RuntimeError as error:  # let the closure finish with its own backward
+                    self._failure = str(error)
         return func(*args, **kwargs)
 
-    def backward(self, roots: Any, weights: Any = None, only: Any = None) -> None:
+    def gradients(self, returned: Any) -> list[Tensor | None]:
+        """The differentiable gradients, once the closure has returned."""
+        if self._failure is None and not self.roots:
+            if not (isinstance(returned, Tensor) and returned.requires_grad):
+                raise NoSecondDerivative("the closure sets the gradients without backward")
+            try:
+                self._backward(returned)
+            except RuntimeError as error:
+                self._failure = str(error)
+        if self._failure is not None:
+            raise NoSecondDerivative(self._failure)
+        return self._grads
+
+    def _backward(self, roots: Any, weights: Any = None, only: Any = None) -> None:
         self.roots += _tensors(roots)
         parts = torch.autograd.grad(
             roots, self._params, weights, create_graph=True, allow_unused=True
@@ -41,8 +61,8 @@ class BackwardCapture(TorchFunctionMode):
         wanted = set(self._params if only is None else _tensors(only))
         for i, (p, part) in enumerate(zip(self._params, parts, strict=True)):
             if part is not None and p in wanted:
-                old = self.grads[i]
-                total = self.grads[i] = part if old is None else old + part
+                old = self._grads[i]
+                total = self._grads[i] = part if old is None else old + part
                 p.grad = total.detach().clone()
 
 

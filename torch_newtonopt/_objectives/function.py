@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._rows import Number, numbers
-from .base import Gradient, Objective, check_loss
-from .graph import Graph, survey
+from .base import Findings, Gradient, Objective, check_loss
+from .graph import Graph, NoSecondDerivative, survey
 from .tally import BatchTally, Tally
 
 
@@ -22,9 +22,15 @@ class FunctionObjective(Objective):
     """The backward pass runs only at the points whose gradient is asked for."""
 
     def __init__(
-        self, fn: Callable[[Tensor], Tensor], starts: Tensor, decay: float, max_eval: int | None
+        self,
+        fn: Callable[[Tensor], Tensor],
+        starts: Tensor,
+        decay: float,
+        max_eval: int | None,
+        findings: Findings | None = None,
     ) -> None:
-        super().__init__(Tally() if len(starts) == 1 else BatchTally.of(starts), decay, max_eval)
+        tally = Tally() if len(starts) == 1 else BatchTally.of(starts)
+        super().__init__(tally, findings or Findings(), decay, max_eval)
         self._fn, self._shape = fn, starts.shape[1:]
 
     def _loss(self, x: Tensor) -> Tensor:
@@ -45,14 +51,17 @@ class FunctionObjective(Objective):
         leaf, losses = self._forward(x)
         return numbers(losses.detach()), lambda: _gradient(losses, leaf, create_graph=False)
 
-    def _record(self, x: Tensor) -> Graph:
+    def record(self, x: Tensor) -> Graph:
         leaf, losses = self._forward(x)
 
         def flatten(parts: Sequence[Tensor | None]) -> Tensor:
             return torch.zeros_like(x) if parts[0] is None else parts[0]
 
-        gradient = _gradient(losses, leaf, create_graph=True)
-        return Graph(gradient, [leaf], flatten, survey([losses]).largest)
+        try:
+            gradient = _gradient(losses, leaf, create_graph=True)
+        except RuntimeError as error:
+            raise NoSecondDerivative(error) from error
+        return Graph(gradient, [leaf], flatten, survey([losses]))
 
 
 def _gradient(losses: Tensor, leaf: Tensor, create_graph: bool) -> Tensor:

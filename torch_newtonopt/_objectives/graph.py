@@ -1,24 +1,33 @@
 """Exact Hessian-vector products and Hessians from the retained graph of a gradient."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 
 # The largest intermediate of one chunk of Hessian rows. Beyond this the chunk leaves the cache,
 # and the allocator maps fresh pages for every operation.
 CHUNK_BYTES = 4 << 20
 
 
+class NoSecondDerivative(Exception):
+    """Autograd cannot differentiate the gradient."""
+
+    def __init__(self, cause: object) -> None:
+        super().__init__(str(cause).strip().partition("\n")[0])
+
+
 @dataclass(frozen=True)
 class Survey:
-    """The number of values in the largest tensor of a graph, and in all of them."""
-
-    largest: int
-    total: int
+    largest: int  # values in the graph's largest tensor
+    total: int  # values in all of them
+    opaque: bool  # some backward is not one of torch's own formulas
 
 
 def survey(roots: Iterable[Tensor]) -> Survey:
@@ -31,7 +40,8 @@ def survey(roots: Iterable[Tensor]) -> Survey:
             if child is not None and child not in seen:
                 seen.add(child)
                 pending.append(child)
-    return Survey(max(sizes), sum(sizes))
+    opaque = any(isinstance(node, BackwardCFunction) or "CppNode" in node.name() for node in seen)
+    return Survey(max(sizes), sum(sizes), opaque)
 
 
 @dataclass
@@ -41,28 +51,35 @@ class Graph:
     gradient: Tensor
     inputs: Sequence[Tensor]
     flatten: Callable[[Sequence[Tensor | None]], Tensor]
-    largest: int
+    survey: Survey
 
     def product(self, v: Tensor) -> Tensor:
         if not self.gradient.requires_grad:
             return torch.zeros_like(v)
-        parts = torch.autograd.grad(
-            self.gradient, self.inputs, v, retain_graph=True, allow_unused=True
-        )
+        try:
+            parts = torch.autograd.grad(
+                self.gradient, self.inputs, v, retain_graph=True, allow_unused=True
+            )
+        except RuntimeError as error:
+            raise NoSecondDerivative(error) from error
         return self.flatten(parts)
 
     def matrix(self) -> Tensor:
         """All rows of the Hessian, a chunk of them in each vectorised backward pass."""
         starts, n = self.gradient.shape
         matrix = self.gradient.new_zeros(starts, n, n)
-        most = max(1, CHUNK_BYTES // (self.largest * matrix.element_size()))
+        most = max(1, CHUNK_BYTES // (self.survey.largest * matrix.element_size()))
         size = math.ceil(n / math.ceil(n / most))
         for first in range(0, n, size):
             units = matrix.new_zeros(min(size, n - first), n)
             units.diagonal(first).fill_(1)
-            units = units.unsqueeze(1).expand(-1, starts, n)
-            if len(units) == 1:
-                matrix[:, first] = self.product(units[0])
-            else:
-                matrix[:, first : first + size] = torch.vmap(self.product, out_dims=1)(units)
+            matrix[:, first : first + size] = self._rows(units.unsqueeze(1).expand(-1, starts, n))
         return matrix
+
+    def _rows(self, units: Tensor) -> Tensor:
+        if len(units) > 1:
+            with warnings.catch_warnings(), suppress(NoSecondDerivative, RuntimeError):
+                warnings.filterwarnings("ignore", "There is a performance drop")
+                return torch.vmap(self.product, out_dims=1)(units)
+        # Some backward formulas cannot be vectorised, and still work one row at a time.
+        return torch.stack([self.product(unit) for unit in units], dim=1)

@@ -1,6 +1,6 @@
 """An optimizer's parameters as one flat real vector."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -16,8 +16,13 @@ def real_size(params: Iterable[Tensor]) -> int:
     return sum(p.numel() * (2 if p.is_complex() else 1) for p in params)
 
 
-def check_parameters(params: Iterable[Tensor]) -> None:
+def check_parameters(params: Collection[Tensor]) -> None:
     """Refuse tensors that cannot share one vector."""
+    if any(hasattr(p, "placements") or p.layout != torch.strided for p in params):
+        raise ValueError(
+            "sharded (FSDP, DTensor) and sparse parameters cannot share one vector: use dense "
+            "parameters, and DistributedDataParallel for several processes"
+        )
     kinds = {(p.dtype.to_real(), p.device) for p in params}
     dtypes, devices = ({kind[i] for kind in kinds} for i in (0, 1))
     if len(dtypes) > 1 or not dtypes <= {torch.float32, torch.float64}:
@@ -87,12 +92,11 @@ class Parameters:
         ]
         return torch.cat(parts, dim=1)
 
-    def write_grads(self, flat: Tensor, like: Sequence[Tensor | None]) -> None:
-        """Set each ``.grad`` from ``flat``, absent or sparse where it is in ``like``."""
-        for p, part, old in zip(self.tensors, self._split(flat), like, strict=True):
+    def write_grads(self, flat: Tensor, sparse_dims: Sequence[int | None]) -> None:
+        """Set each ``.grad`` from ``flat``. A zero one stays absent where its entry is None."""
+        for p, part, dims in zip(self.tensors, self._split(flat), sparse_dims, strict=True):
             p.grad = None
-            if old is not None or part.any():
+            if dims is not None or part.any():
                 grad = torch.empty_like(p, requires_grad=False)
                 _real(grad).copy_(part)
-                sparse = old is not None and old.is_sparse
-                p.grad = grad.to_sparse(old.sparse_dim()) if old is not None and sparse else grad
+                p.grad = grad.to_sparse(dims) if dims else grad

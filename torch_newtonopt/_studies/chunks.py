@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from .._loop import Method, State, run
-from .._objectives.base import Point
+from .._objectives.base import Findings, Point
 from .._objectives.function import FunctionObjective, over_starts
 from .._objectives.graph import survey
 from .foreign import Foreign
@@ -32,6 +32,7 @@ class Job:
     default_dtype: torch.dtype
     batched: bool = True
     random: bool = False  # the loss draws random numbers
+    findings: Findings = field(default_factory=Findings)
 
     def inspect(self, starts: Tensor, memory_limit: int) -> tuple["Job", int, str | None]:
         """Try the loss. Return the job as it can run, its chunk size, and why not batched."""
@@ -96,7 +97,9 @@ class Job:
 
     def _objective(self, starts: Tensor) -> FunctionObjective:
         loss = self._loss_or_nan if len(starts) == 1 else self._loss
-        return FunctionObjective(loss, starts, self.decay, self.method.limits.max_eval)
+        return FunctionObjective(
+            loss, starts, self.decay, self.method.limits.max_eval, self.findings
+        )
 
     def _together(self, starts: Tensor, finished: Callable[[int], None] | None) -> Table:
         objective, x, shape = self._objective(starts), starts.flatten(1), starts.shape[1:]

@@ -1,0 +1,37 @@
+"""Notices a closure that changes the gradients after ``backward``."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+
+@contextmanager
+def warn_of_clipping(params: Sequence[Tensor]) -> Iterator[None]:
+    left: dict[Tensor, tuple[Tensor, int, Tensor]] = {}
+
+    def note(p: Tensor) -> None:
+        if p.grad is not None:
+            left[p] = p.grad, p.grad._version, p.grad.detach().clone()
+
+    handles = [p.register_post_accumulate_grad_hook(note) for p in params if p.is_leaf]
+    try:
+        yield
+    finally:
+        for handle in handles:
+            handle.remove()
+    # The version shows a clip that is in place but has not bitten yet; the values, one on .data.
+    if any(
+        p.grad is not grad
+        or grad._version != version
+        or not (grad.is_sparse or torch.allclose(grad, copy, rtol=0, atol=0, equal_nan=True))
+        for p, (grad, version, copy) in left.items()
+    ):
+        warnings.warn(
+            "the closure changes the gradients after backward, as gradient clipping does. They no "
+            "longer match the loss, which misleads the line search and the curvature: remove the "
+            "clipping, since the line search already guards each step",
+            stacklevel=2,
+        )

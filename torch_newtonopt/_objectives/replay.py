@@ -1,0 +1,124 @@
+"""Makes every call of a closure within one step the same function of the weights."""
+
+import random
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+Restore = Callable[[], object]
+
+
+class Replay:
+    """Finds what the first call changes besides gradients: random generators and module buffers.
+
+    Each later call starts from the state that the first one found, so dropout keeps its mask. The
+    step ends in the state that the first one left, so running statistics advance once.
+    """
+
+    def __init__(self, device: torch.device) -> None:
+        self._device = device
+        self._before: list[Restore] = []
+        self._after: list[Restore] = []
+        self._old_buffers: list[Restore] = []
+
+    @contextmanager
+    def first_call(self, meet: Callable[[nn.Module], None]) -> Iterator[None]:
+        """Watch the block. ``meet`` gets each module once, before its first forward pass."""
+        generators = [(get, put, same, get()) for get, put, same in _generators(self._device)]
+        buffers: list[_Buffer] = []
+        seen: set[int] = set()
+        thread = threading.get_ident()
+
+        def hook(module: nn.Module, args: Any) -> None:
+            if torch.compiler.is_compiling() or threading.get_ident() != thread:
+                return
+            for part in () if id(module) in seen else module.modules():
+                if id(part) not in seen:
+                    seen.add(id(part))
+                    meet(part)
+                    if part.training:
+                        buffers.extend(_Buffer.all_of(part))
+
+        handle = nn.modules.module.register_module_forward_pre_hook(hook)
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Using `torch.compile.*global hooks")
+                yield
+        finally:
+            handle.remove()
+            for get, put, same, old in generators:
+                if not same(old, new := get()):
+                    self._before.append(partial(put, old))
+                    self._after.append(partial(put, new))
+            for buffer in buffers:
+                if buffer.changed():
+                    self._old_buffers.append(buffer.restore)
+                    self._after.append(_Buffer(buffer.module, buffer.name).restore)
+
+    def rewind(self) -> None:
+        for restore in self._before + self._old_buffers:
+            restore()
+
+    def discard(self) -> None:
+        """After a step that did not happen: keep a bad batch out of the running statistics."""
+        for restore in self._old_buffers:
+            restore()
+
+    def advance(self) -> None:
+        for restore in self._after:
+            restore()
+
+
+class _Buffer:
+    """A module's buffer, which a forward pass may overwrite or replace, and a copy of it."""
+
+    def __init__(self, module: nn.Module, name: str) -> None:
+        self.module, self.name = module, name
+        self._tensor: Tensor = getattr(module, name)
+        self._copy = self._tensor.detach().clone()
+
+    @classmethod
+    def all_of(cls, module: nn.Module) -> list["_Buffer"]:
+        return [
+            cls(module, name)
+            for name, tensor in module._buffers.items()
+            if tensor is not None
+            and not nn.parameter.is_lazy(tensor)
+            and tensor.layout == torch.strided
+        ]
+
+    def changed(self) -> bool:
+        now = getattr(self.module, self.name, None)
+        return now is not None and (now is not self._tensor or not torch.equal(now, self._copy))
+
+    def restore(self) -> None:
+        if self._tensor.shape == self._copy.shape:
+            self._tensor.data.copy_(self._copy)
+        else:
+            self._tensor.data = self._copy.clone()
+        self.module._buffers[self.name] = self._tensor
+
+
+def _generators(device: torch.device) -> list[tuple[Any, Any, Any]]:
+    """How to read, set and compare the state of each global random generator."""
+    found: list[tuple[Any, Any, Any]] = [
+        (torch.get_rng_state, torch.set_rng_state, torch.equal),
+        (random.getstate, random.setstate, tuple.__eq__),
+        (np.random.get_state, np.random.set_state, _same_numpy_state),
+    ]
+    if device.type != "cpu":
+        backend = torch.get_device_module(device)
+        get, put = backend.get_rng_state, backend.set_rng_state
+        found.append((partial(get, device), partial(put, device=device), torch.equal))
+    return found
+
+
+def _same_numpy_state(a: Any, b: Any) -> bool:
+    return isinstance(a, tuple) and a[2:] == b[2:] and a[1].tobytes() == b[1].tobytes()

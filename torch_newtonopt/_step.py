@@ -1,0 +1,109 @@
+"""One ``Optimizer.step``: take up the stored run, go on with it, and store it again."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+
+from ._loop import Method, State, run
+from ._objectives.base import Findings, Point
+from ._objectives.closure import ClosureObjective
+from ._objectives.parameters import Parameters
+from ._objectives.tally import Tally
+from ._result import CODES, Result, Status
+from ._rows import finite
+from ._stopping import Outcome, report
+from ._stored import pack, unpack
+
+# A change of any other option between steps empties the method's memory.
+_ADJUSTABLE = ("lr", "max_iter", "max_eval", "grad_tol", "loss_tol", "target_loss", "max_size")
+
+
+class Stepper:
+    def __init__(
+        self,
+        stored: dict[str, Any],
+        groups: list[dict[str, Any]],
+        method: Method,
+        options: Mapping[str, Any],
+    ) -> None:
+        self._stored, self._method, self._params = stored, method, Parameters(groups)
+        everything = [p for group in groups for p in group["params"]]
+        # What the memory was built for, and what a stall was found with.
+        self._setup = {
+            **{name: value for name, value in options.items() if name not in _ADJUSTABLE},
+            "sizes": [p.numel() * p.requires_grad for p in everything],
+            "dtypes": sorted({str(p.dtype) for p in self._params.tensors}),
+        }
+        self._effort = [options["lr"], options["loss_tol"]]
+        self.result: Result | None = None
+        self.group: Any = None
+
+    def step(self, closure: Callable[[], Any], group: Any) -> Any:
+        stored, method, self.group = self._stored, self._method, group
+        tally, findings = Tally(stored.get("counts")), Findings(**stored.get("findings", {}))
+        if not self._unchanged_setup():
+            findings.exact = findings.exact and None  # new parts of the graph may come into play
+        state = None
+        with _own_arithmetic(closure, self._params.tensors[0].device.type) as closure:
+            limit = method.limits.max_eval
+            objective = ClosureObjective(closure, self._params, tally, findings, limit, group)
+            try:
+                point = objective.begin()
+                if point is None:
+                    return None
+                if finite(point.loss + point.grad_norm):
+                    state = self._resume(point, objective)
+                    outcome = run(method, objective, state)
+                else:
+                    objective.count_start()
+                    outcome = Outcome(point, CODES[Status.NON_FINITE])
+                self.result = report(outcome, objective)
+                return objective.first_loss
+            finally:
+                objective.end(None if state is None else state.point)
+                self.group = objective.group
+                stored.update(counts=tally.counts, findings=dict(vars(findings)))
+                if state is not None:
+                    stored.update(pack(state), setup=self._setup, effort=self._effort)
+
+    def _unchanged_setup(self) -> bool:
+        setup = self._stored.get("setup")
+        return setup is not None and all(self._setup.get(k) == v for k, v in setup.items())
+
+    def _resume(self, point: Point, objective: ClosureObjective) -> State:
+        if not self._unchanged_setup():
+            objective.count_start()
+            return State.at(point, self._method)
+        state = unpack(self._stored, self._method, point.x.device)
+        old = state.point
+        if point.loss == old.loss and point.x.equal(old.x) and point.grad.equal(old.grad):
+            state.point = point
+            if self._effort != self._stored["effort"]:
+                state.watch.idle = 0.0
+        else:
+            objective.count_start()
+            state.rebase(point, self._method)
+        return state
+
+
+@contextmanager
+def _own_arithmetic(closure: Callable[[], Any], device: str) -> Iterator[Callable[[], Any]]:
+    """Gradients on, and an autocast around ``step`` confined to the closure."""
+    with torch.enable_grad():
+        if not (torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)):
+            yield closure
+            return
+        dtype = torch.get_autocast_dtype(device)
+
+        def under_autocast() -> Any:
+            torch.clear_autocast_cache()  # it holds casts of the previous weights
+            with torch.autocast(device, dtype):
+                return closure()
+
+        try:
+            with torch.autocast(device, enabled=False):
+                yield under_autocast
+        finally:
+            torch.clear_autocast_cache()
