@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -53,27 +54,30 @@ class Task:
             nn.utils.vector_to_parameters(weights.clone(), model.parameters())
         return model
 
-    def outputs(self, weights: Tensor, inputs: Tensor) -> Tensor:
-        """``network(weights)(inputs)`` as a plain function, for ``minimize`` and ``torch.vmap``."""
-        hidden, width, classes = self.hidden, inputs.shape[1], self.train.targets.shape[1]
-        w1, b1, w2, b2 = weights.split([hidden * width, hidden, classes * hidden, classes])
-        # With examples as columns, a batch of starts shares one product with the inputs.
-        units = (w1.view(hidden, width) @ inputs.T + b1[:, None]).sigmoid()
-        return (w2.view(classes, hidden) @ units + b2[:, None]).sigmoid().T
-
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """The sum of squared errors, times ``loss_scale``."""
-        errors = outputs - targets
-        return self.loss_scale * (errors * errors).sum()
+        return self.loss_scale * nn.functional.mse_loss(outputs, targets, reduction="sum")
 
     def function(self, weights: Tensor) -> Tensor:
-        """The training loss of flat weights."""
-        return self.loss(self.outputs(weights, self.train.inputs), self.train.targets)
+        """The training loss of ``network(weights)``, for ``minimize`` and ``multistart``."""
+        return self.loss(self._logits(weights, self.train.inputs).sigmoid(), self._target_columns)
 
     def right(self, weights: Tensor, examples: Examples) -> Tensor:
-        """How many examples have their largest output, with no tie, at their class."""
-        outputs, targets = self.outputs(weights, examples.inputs), examples.targets
-        return ((outputs * targets).sum(1) > (outputs - targets).amax(1)).sum()
+        """How many examples have their largest output at their class."""
+        logits = self._logits(weights, examples.inputs)
+        own = logits.gather(0, examples.targets.argmax(1)[None])[0]
+        return (own == logits.amax(0)).sum()
+
+    def _logits(self, weights: Tensor, inputs: Tensor) -> Tensor:
+        """One column an example, so that a batch of starts shares one product with the inputs."""
+        hidden, width, classes = self.hidden, inputs.shape[1], self.train.targets.shape[1]
+        w1, b1, w2, b2 = weights.split([hidden * width, hidden, classes * hidden, classes])
+        units = (w1.view(hidden, width) @ inputs.T).add_(b1[:, None]).sigmoid_()
+        return (w2.view(classes, hidden) @ units).add_(b2[:, None])
+
+    @cached_property
+    def _target_columns(self) -> Tensor:
+        return self.train.targets.T.contiguous()
 
     @property
     def criterion(self) -> dict[str, Any]:
