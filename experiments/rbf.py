@@ -1,13 +1,17 @@
 """Tables 3 to 5 of Lampariello and Sciandrone: RBF networks on the building and heart data."""
 
 import argparse
+from collections.abc import Callable
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
+
+import torch
+from torch import Tensor
 
 import torch_newtonopt as no
 
 from .arguments import integer
-from .data import building, heart
+from .data import Examples, building, heart
 from .networks.rbf import NODES, TAU, RBFNetwork
 from .printed.shamanskii import figures
 from .report import Report, announce, beside, fields, progress
@@ -37,13 +41,6 @@ METHODS: dict[str, dict[str, tuple[Any, dict[str, Any]]]] = {
 }
 
 
-class Run(NamedTuple):
-    network: str
-    start: str
-    variant: str
-    result: no.Result
-
-
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--settings",
@@ -70,31 +67,43 @@ def run(args: argparse.Namespace, report: Report) -> None:
     data = {name: read(args.data) for name, read in READERS.items() if args.network in (None, name)}
     starts = STARTS[: args.starts or (1 if args.quick else len(STARTS))]
     limit = args.max_iter or (QUICK_LIMIT if args.quick else LIMIT)
+    problems = {name: _problem(data[name], NODES[name], len(starts), args.seed) for name in data}
     for settings in METHODS if args.settings == "both" else [args.settings]:
-        runs = []
-        cases = list(product(data, starts, METHODS[settings]))
-        for name, start, variant in progress(cases, f"{settings} settings"):
-            seed = len(STARTS) * args.seed + STARTS.index(start)
-            fn, x0 = RBFNetwork(data[name].inputs, NODES[name], seed).as_function(data[name])
+        studies: dict[str, list[no.Study]] = {name: [] for name in data}
+        for name, variant in progress(list(product(data, METHODS[settings])), settings):
             method, options = METHODS[settings][variant]
             options = options | {"grad_tol": GRAD_TOL, "max_iter": limit}
-            result = no.minimize(fn, x0, method, history=True, **options)
-            announce(f"{name} {start}, {variant}", result)
-            runs.append(Run(name, start, variant, result))
-        _tabulate(report, settings, runs, limit)
-        _plot(report, settings, runs)
+            study = no.multistart(*problems[name], method, label=variant, **options)
+            for i, start in enumerate(starts):
+                announce(f"{name} {start}, {variant}", study[i])
+            studies[name].append(study)
+        _tabulate(report, settings, studies, limit)
+        _plot(report, settings, studies)
 
 
-def _tabulate(report: Report, settings: str, runs: list[Run], limit: int) -> None:
+def _problem(
+    data: Examples, nodes: int, count: int, seed: int
+) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+    """The loss, which is the same for every network of this size, and ``count`` starts."""
+    networks = (RBFNetwork(data.inputs, nodes, len(STARTS) * seed + i) for i in range(count))
+    losses, starts = zip(*(network.as_function(data) for network in networks), strict=True)
+    return losses[0], torch.stack(starts)
+
+
+def _tabulate(
+    report: Report, settings: str, studies: dict[str, list[no.Study]], limit: int
+) -> None:
     paper = settings == "paper"
     counts = ("n_loss", "n_grad", "n_hessian", *(() if paper else ("n_hvp",)))
     rows = [
         beside(
-            {"network": name, "start": start, "variant": variant}
-            | fields(result, *counts, "loss", "grad_norm"),
-            figures(name, start, variant) if paper else None,
+            {"network": name, "start": start, "variant": study.label}
+            | fields(study[i], *counts, "loss", "grad_norm"),
+            figures(name, start, study.label) if paper else None,
         )
-        for name, start, variant, result in runs
+        for name, own in studies.items()
+        for i, start in enumerate(STARTS[: len(own[0])])
+        for study in own
     ]
     note = f"Penalty {TAU}; gradient tolerance {GRAD_TOL}; iteration limit {limit}."
     if paper:
@@ -103,21 +112,10 @@ def _tabulate(report: Report, settings: str, runs: list[Run], limit: int) -> Non
     report.table(settings, title, rows, note)
 
 
-def _plot(report: Report, settings: str, runs: list[Run]) -> None:
-    networks = list(dict.fromkeys(run.network for run in runs))
-    variants = list(METHODS[settings])
-    with report.figure(settings, (3 + 4 * len(networks), 4.6)) as figure:
-        panels = dict(
-            zip(networks, figure.subplots(1, len(networks), squeeze=False)[0], strict=True)
-        )
-        for name, start, variant, result in runs:
-            panels[name].semilogy(
-                [step.loss for step in result.history],
-                color=f"C{variants.index(variant)}",
-                linewidth=1,
-                linestyle="--" if "Armijo" in variant else "-",  # it often lies on another line
-                label=variant if (name, start) == (networks[0], STARTS[0]) else None,
-            )
-        for name, axes in panels.items():
-            axes.set(title=f"{name}, {settings} settings", xlabel="iteration", ylabel="loss")
-        figure.legend(loc="outside lower center", ncols=3, title="one line a start")
+def _plot(report: Report, settings: str, studies: dict[str, list[no.Study]]) -> None:
+    with report.figure(settings, (11, 0.5 + 3.5 * len(studies))) as figure:
+        panels = figure.subplots(len(studies), 2, squeeze=False)
+        for (left, right), (name, own) in zip(panels, studies.items(), strict=True):
+            comparison = no.compare(*own)
+            comparison.plot_losses(left).set_title(f"{name}, {settings} settings")
+            comparison.plot_success("n_eval", right).set_title(f"{name}, convergence")
