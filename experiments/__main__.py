@@ -16,6 +16,16 @@ EXPERIMENTS = {
     "rbf": ("rbf", "Hessian reuse on the building and heart networks"),
     "truncated-newton": ("truncated_newton", "the nonmonotone search on ten test functions"),
     "regularized-newton": ("regularized_newton", "shifted and unshifted Newton, with their paths"),
+    "adaptive-stepsize": ("adaptive_stepsize", "SDAS and GDAM on three test functions"),
+    "xor": ("xor", "SDAS, GDAM and their baselines from 1000 starts on XOR"),
+    "texture": ("texture", "SDAS, GDAM and their baselines on texture classification"),
+    "font": ("font", "SDAS, GDAM and their baselines on the digits of a font"),
+    "low-complexity": ("low_complexity", "LQN and LkQN on five test functions"),
+    "ionosphere": ("ionosphere", "LQN, LkQN and L-BFGS on the ionosphere network"),
+    "benchmark": ("benchmarks.training", "time to a low loss against the peers"),
+    "benchmark-starts": ("benchmarks.starts", "1000 starts at once against loops over them"),
+    "benchmark-scaling": ("benchmarks.scaling", "time and memory against the problem's size"),
+    "benchmark-fits": ("benchmarks.fits", "badly scaled fits against the peers"),
 }
 PROGRAM = "python -m experiments"
 

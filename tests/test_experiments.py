@@ -11,13 +11,16 @@ from PIL import Image
 from experiments.__main__ import EXPERIMENTS, main
 from experiments.report import Report, beside
 
+# The benchmarks have tests of their own.
+NAMES = [name for name in EXPERIMENTS if not name.startswith("benchmark")]
+
 
 def read(path):
     with open(path, encoding="utf-8-sig", newline="") as file:
         return list(csv.DictReader(file))
 
 
-@pytest.mark.parametrize("name", EXPERIMENTS)
+@pytest.mark.parametrize("name", NAMES)
 def test_quick_run_writes_its_tables_and_plots(name, tmp_path, capsys):
     assert main([name, "--quick", "--out", str(tmp_path / "new")]) == 0
     output = capsys.readouterr().out
@@ -32,7 +35,7 @@ def test_quick_run_writes_its_tables_and_plots(name, tmp_path, capsys):
                 assert image.convert("L").getextrema() == (0, 255)
 
 
-@pytest.mark.parametrize("name", EXPERIMENTS)
+@pytest.mark.parametrize("name", NAMES)
 def test_help_lists_the_common_flags(name, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([name, "--help"])
@@ -49,7 +52,14 @@ def test_the_command_alone_lists_the_experiments():
 
 @pytest.mark.parametrize(
     "argv",
-    [["newton"], ["demo", "--seed", "-1"], ["demo", "--seed", "x"], ["rbf", "--starts", "6"]],
+    [
+        ["newton"],
+        ["demo", "--seed", "-1"],
+        ["demo", "--seed", "x"],
+        ["rbf", "--starts", "6"],
+        ["xor", "--methods", "Adam"],
+        ["ionosphere", "--max-iter", "0"],
+    ],
 )
 def test_a_bad_argument_is_named(argv, capsys):
     with pytest.raises(SystemExit, match="2"):
@@ -88,6 +98,17 @@ def test_rbf_flags_choose_the_runs_and_the_seed_fixes_them(tmp_path):
     assert {(row["n_grad"], row["status"]) for row in first} == {("2", "iteration limit")}
     assert not (tmp_path / "rbf-default.csv").exists()
     assert rows("1") == first != rows("2")
+
+
+def test_study_flags_choose_the_rows_and_each_is_shown_as_it_ends(tmp_path, capsys):
+    flags = ["--methods", "SD", "torch-LBFGS", "--starts", "3", "--max-iter", "2"]
+    assert main(["xor", *flags, "--out", str(tmp_path)]) == 0
+    fixed, peer = read(tmp_path / "xor-table.csv")
+    assert (fixed["method"], fixed["starts"], fixed["limit"]) == ("SD", "3", "2")
+    assert (fixed["success %"], fixed["at limit"], fixed["IT"]) == ("0.0", "3", "")
+    assert (fixed["paper IT"], peer["paper IT"], peer["starts"]) == ("549", "", "3")
+    lines = capsys.readouterr().err.splitlines()
+    assert [line.split(",")[0] for line in lines] == ["SD", "torch-LBFGS"]
 
 
 def test_a_table_labels_the_papers_columns_and_keeps_text_as_text(tmp_path, capsys):
