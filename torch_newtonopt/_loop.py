@@ -73,8 +73,8 @@ def run(
     rows: Tensor | None = None
     steps: Number = 0.0
     while True:
-        stalled = state.watch.idle >= PATIENCE
-        status = stop_reason(method.limits, objective, state.point, steps, stalled, goal)
+        stalled, first = state.watch.idle >= PATIENCE, state.watch.ceiling
+        status = stop_reason(method.limits, objective, state.point, steps, stalled, first, goal)
         running = status == RUNNING
         if not all_(running):
             outcomes.put(Outcome(state.point, status), not_(running), rows)

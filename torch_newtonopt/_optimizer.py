@@ -135,6 +135,7 @@ def make_limits(options: Mapping[str, Any], dtype: torch.dtype) -> Limits:
         grad_tol,
         options["target_loss"],
         options.get("loss_tol", 0.0),
+        relative=options["grad_tol"] is None,
     )
 
 

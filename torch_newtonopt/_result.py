@@ -25,7 +25,7 @@ CODES = {status: float(code) for code, status in enumerate(STATUSES)}
 RUNNING = -1.0
 
 MESSAGES = {
-    Status.CONVERGED: "The gradient norm is at most grad_tol.",
+    Status.CONVERGED: "The gradient norm is within grad_tol.",
     Status.TARGET_REACHED: "The target was reached.",
     Status.ITERATION_LIMIT: "The run used max_iter iterations; more may lower the loss.",
     Status.EVALUATION_LIMIT: "The run used max_eval evaluations; more may lower the loss.",

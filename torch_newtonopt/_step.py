@@ -98,12 +98,8 @@ def _own_arithmetic(closure: Callable[[], Any], device: str) -> Iterator[Callabl
         dtype = torch.get_autocast_dtype(device)
 
         def under_autocast() -> Any:
-            torch.clear_autocast_cache()  # it holds casts of the previous weights
             with torch.autocast(device, dtype):
                 return closure()
 
-        try:
-            with torch.autocast(device, enabled=False):
-                yield under_autocast
-        finally:
-            torch.clear_autocast_cache()
+        with torch.autocast(device, enabled=False):
+            yield under_autocast

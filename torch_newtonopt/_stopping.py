@@ -32,7 +32,8 @@ class Limits:
     max_eval: int | None
     grad_tol: float
     target_loss: float | None
-    loss_tol: float = 0.0
+    loss_tol: float
+    relative: bool  # grad_tol is the default, which shrinks with a small first loss
 
 
 @dataclass
@@ -75,18 +76,23 @@ def stop_reason(
     point: Point,
     steps: Number,
     stalled: Flag,
+    first_loss: Number,
     goal: Callable[[Tensor], Flag] | None,
 ) -> Number:
     """The code of each start's status, or ``RUNNING``."""
     reached: Flag = limits.target_loss is not None and point.loss <= limits.target_loss
     if goal is not None:
         reached = reached | goal(point.x)
+    converged = point.grad_norm <= limits.grad_tol
+    if limits.relative and any_(converged):
+        tight = point.grad_norm <= limits.grad_tol * magnitude(first_loss)
+        converged = converged & (tight | stalled)
     status: Number = RUNNING
     for flag, reason in (  # a later reason overrides an earlier one
         (steps >= limits.max_iter, Status.ITERATION_LIMIT),
         (objective.spent(), Status.EVALUATION_LIMIT),
         (stalled, Status.STALLED),
-        (point.grad_norm <= limits.grad_tol, Status.CONVERGED),
+        (converged, Status.CONVERGED),
         (reached, Status.TARGET_REACHED),
         (not_(finite(point.loss + point.grad_norm)), Status.NON_FINITE),
     ):

@@ -10,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 from .._objectives.base import Objective, Point
 from .._optimizer import Optimizer
 from .._options import one_of
-from .._rows import Flag, Number, add, clamp, divide, dot, finite, positive, where
+from .._rows import Flag, Number, add, clamp, divide, dot, finite, magnitude, positive, where
 from .._rule import Direction, Rule, Step, steepest
 
 
@@ -18,7 +18,7 @@ from .._rule import Direction, Rule, Step, steepest
 class Previous:
     vector: Tensor | None = None
     beta: Number = 0.0
-    fall: Number = 0.0  # the last step's decrease to first order; zero before the first
+    curvature: Number = 0.0  # |sᵀy|/sᵀs of the last step; zero before the first
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,8 @@ class Conjugation(Rule[Previous]):
         descent = dot(down, vector)
         usable = positive(descent)
         vector = where(usable, vector, down)
-        length = divide(memory.fall, where(usable, descent, point.grad_norm * point.grad_norm))
+        descent = where(usable, descent, point.grad_norm * point.grad_norm)
+        length = divide(descent, memory.curvature * dot(vector, vector))
         return Direction(vector, where(positive(length), length, divide(1.0, point.grad_norm)))
 
     def update(self, memory: Previous, step: Step) -> None:
@@ -47,10 +48,12 @@ class Conjugation(Rule[Previous]):
         if self.formula == "pr-fr":
             beta = clamp(beta, -limit, limit)
         memory.vector, memory.beta = step.vector, where(finite(beta), beta, 0.0)
-        memory.fall = -step.length * step.slope
+        rise = magnitude(dot(new.grad, step.vector) - step.slope)
+        memory.curvature = divide(rise, step.length * dot(step.vector, step.vector))
 
     def reset(self, memory: Previous, flag: Flag) -> None:
-        memory.beta, memory.fall = where(flag, 0.0, memory.beta), where(flag, 0.0, memory.fall)
+        memory.beta = where(flag, 0.0, memory.beta)
+        memory.curvature = where(flag, 0.0, memory.curvature)
 
     def rebase(self, memory: Previous) -> None:
         memory.beta = 0.0

@@ -31,8 +31,8 @@ Fit = tuple[list[Tensor], Tensor]
 class Structure:
     z: Tensor | None = None
     mirrors: list[Tensor] = field(default_factory=list)  # U, for the adaptive basis
-    s: Tensor | None = None  # the newest pair, which a secant method has not yet fitted into z
-    y: Tensor | None = None
+    s: Tensor | None = None  # the last step
+    y: Tensor | None = None  # with s, the pair that a secant method has yet to fit into z
     sy: Number = 0.0  # zero where there is none
     informed: Flag = False  # a valid pair has been seen
 
@@ -61,14 +61,18 @@ class StructuredRule(Rule[Structure]):
     def direction(self, memory: Structure, point: Point, objective: Objective) -> Direction:
         length = where(memory.informed | (not self.scaled), 1.0, divide(1.0, point.grad_norm))
         v, z, s, y = -point.grad, memory.z, memory.s, memory.y
-        if z is None:
+        if z is None or s is None:
             return Direction(v, length)
-        if s is None or y is None:
-            return Direction(self.from_basis(memory, self.into_basis(memory, v) / z), length)
-        rho = where(memory.sy > 0, divide(1.0, memory.sy), 0.0)
-        a = rho * dot(s, v)
-        v = self.from_basis(memory, self.into_basis(memory, add(v, -a, y)).div_(z))
-        return Direction(add(v, a - rho * dot(y, v), s), length)
+        if y is None:
+            v = self.from_basis(memory, self.into_basis(memory, v).div_(z))
+        else:
+            rho = where(memory.sy > 0, divide(1.0, memory.sy), 0.0)
+            a = rho * dot(s, v)
+            v = self.from_basis(memory, self.into_basis(memory, add(v, -a, y)).div_(z))
+            v = add(v, a - rho * dot(y, v), s)
+        if self.scaled:  # U mixes all coordinates, and would move those that the loss ignores
+            v = v.mul_(torch.logical_or(s, point.grad))
+        return Direction(v, length)
 
     def update(self, memory: Structure, step: Step) -> None:
         s, y, sy, valid = step.curvature_pair()
@@ -85,6 +89,8 @@ class StructuredRule(Rule[Structure]):
             if pending[0] is None or pending[1] is None:
                 return
             s, y, sy = pending[0], pending[1], pending[2]
+        else:
+            memory.s = s
         if any_(sy > 0):
             mirrors, new = self.fit(memory, z, s, y, sy)
             keep = (sy > 0) & _sound(new)

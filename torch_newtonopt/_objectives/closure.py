@@ -17,7 +17,7 @@ from .graph import Graph, Survey, survey
 from .parameters import Parameters
 from .replay import Replay
 from .tally import Tally
-from .team import Skipped, Team
+from .team import Skipped, Team, silence
 
 
 class ClosureObjective(Objective):
@@ -36,7 +36,7 @@ class ClosureObjective(Objective):
         self._closure, self._params, self._start = closure, params, params.read()
         self._replay = Replay(self._start.device)
         self._team = None if group is None else Team(group, self._start)
-        self._wrappers: list[tuple[nn.parallel.DistributedDataParallel, bool]] = []
+        self._wrappers: list[tuple[nn.Module, dict[str, bool]]] = []
         self._survey: Survey | None = None
         self._kinds: list[int | None] = []  # each gradient's sparse dimensions; None if absent
         self._graded: Tensor | None = None  # the point that the .grad attributes belong to
@@ -57,9 +57,8 @@ class ClosureObjective(Objective):
 
     def end(self, point: Point | None) -> None:
         """Leave the weights and their ``.grad`` at ``point``; without one, as they were."""
-        for wrapper, synchronised in self._wrappers:
-            wrapper.require_backward_grad_sync = synchronised
-            wrapper.require_forward_param_sync = True
+        for wrapper, settings in self._wrappers:
+            vars(wrapper).update(settings)
         if point is None:
             self._replay.discard()
             return
@@ -83,8 +82,7 @@ class ClosureObjective(Objective):
         if isinstance(module, nn.parallel.DistributedDataParallel) and not set(
             self._params.tensors
         ).isdisjoint(module.parameters()):
-            self._wrappers.append((module, module.require_backward_grad_sync))
-            module.require_backward_grad_sync = False
+            self._wrappers.append((module, silence(module)))
             if self._team is None:
                 self.group = module.process_group
                 self._team = Team(self.group, self._start)

@@ -116,8 +116,11 @@ class Curvature:
                     "its Hessian disagrees with differences of its gradient, as happens with a "
                     "once_differentiable autograd.Function"
                 )
-            if not any_(finite(gap)):
+            # That evaluation overwrote the parameters, which the graph had saved.
+            self._graph = None
+            if all_(self._objective.spent()):
                 return
+            self._objective.share(self._record, 1)
         self._objective.findings.exact = True
 
     def _give_up(self, error: NoSecondDerivative) -> None:

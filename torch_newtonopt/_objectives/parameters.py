@@ -39,9 +39,14 @@ def check_parameters(params: Collection[Tensor]) -> None:
 
 
 def _real(tensor: Tensor) -> Tensor:
-    if tensor.is_sparse:
-        tensor = tensor.to_dense()
-    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+    """A view of the same storage."""
+    return torch.view_as_real(tensor) if tensor.is_complex() else tensor
+
+
+def _dense_real(grad: Tensor) -> Tensor:
+    # The backward of view_as_real would need an even offset in the flat vector.
+    grad = grad.to_dense() if grad.is_sparse else grad
+    return torch.stack((grad.real, grad.imag), dim=-1) if grad.is_complex() else grad
 
 
 class Parameters:
@@ -75,6 +80,7 @@ class Parameters:
     def write(self, x: Tensor) -> None:
         self._buffer.copy_(x)
         torch._foreach_copy_(self._values, self._slots)
+        torch.clear_autocast_cache()  # it holds casts of the old values
 
     def gather(self, grads: list[Any]) -> Tensor:
         """One flat vector from a gradient, or None, for each parameter."""
@@ -87,7 +93,7 @@ class Parameters:
     def flatten(self, grads: Sequence[Tensor | None]) -> Tensor:
         """As ``gather``, in a form that autograd and ``vmap`` can follow."""
         parts = [
-            self._buffer.new_zeros(1, size) if grad is None else _real(grad).reshape(1, size)
+            self._buffer.new_zeros(1, size) if grad is None else _dense_real(grad).reshape(1, size)
             for grad, size in zip(grads, self._sizes, strict=True)
         ]
         return torch.cat(parts, dim=1)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import torch
+
 from .._records import select
 from .._rows import Flag, Number, divide, finite, magnitude, not_, where
 from .._rule import M, NoMemory, Step
@@ -9,8 +11,9 @@ from .base import Line, LineSearch, Trial
 
 
 def still_wide(line: Line) -> Flag:
-    """A bracket within 1% has closed in on a kink or on noise, and its low end will do."""
-    return magnitude(line.high.length - line.low.length) > 0.01 * line.low.length
+    """A narrower bracket has closed in on a kink or on noise, and its low end will do."""
+    least = torch.finfo(line.x.dtype).eps ** (2 / 3)
+    return magnitude(line.high.length - line.low.length) > least * line.low.length
 
 
 @dataclass(frozen=True)

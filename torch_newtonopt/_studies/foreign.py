@@ -12,7 +12,7 @@ from .._objectives.base import Objective
 from .._optimizer import WHOLE_RUN, make_limits
 from .._options import COMMON
 from .._result import CODES, RUNNING, Status
-from .._rows import Flag
+from .._rows import Flag, Number
 from .._stopping import Limits, Outcome, stop_reason
 
 
@@ -56,12 +56,14 @@ class Foreign:
         params = [part.view(shape).clone().requires_grad_() for part, shape in parts]
         optimizer = self.kind(params, **self.options)
         steps = 0
+        first_loss: list[Number] = []
 
         def evaluate(trial: bool, stalled: bool = False) -> Tensor:
             point = objective.point(torch.cat([p.detach().view(1, -1) for p in params], dim=1))
             objective.count_start()
+            first_loss[:] = first_loss or [point.loss]
             status = stop_reason(
-                self.limits, objective, point, -1 if trial else steps, stalled, goal
+                self.limits, objective, point, -1 if trial else steps, stalled, first_loss[0], goal
             )
             # A line search may yet recover from a trial point that is not finite.
             recover = trial and status == CODES[Status.NON_FINITE] and not objective.spent()

@@ -1,0 +1,77 @@
+"""What the tests of the optimizers share."""
+
+import pytest
+import torch
+from torch import nn
+
+import torch_newtonopt as no
+
+ALL = [kind for kind in map(vars(no).get, no.__all__) if hasattr(kind, "PAPER")]
+NEWTON = [no.Shamanskii, no.TruncatedNewton, no.RegularizedNewton]
+DENSE = [no.Shamanskii, no.RegularizedNewton, no.Broyden, no.BFGS, no.DFP]
+every_method = pytest.mark.parametrize("method", ALL)
+newton_methods = pytest.mark.parametrize("method", NEWTON)
+
+
+def tensor(*values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def rosenbrock(x):
+    return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+
+
+def bowl(x):
+    """Smooth, convex and not quadratic, with its minimum at all ones."""
+    return (torch.arange(1, x.numel() + 1).to(x) * (x.reshape(-1) - 1).cosh()).sum()
+
+
+def network(*middle, seed=0, dtype=torch.float64):
+    torch.manual_seed(seed)
+    return nn.Sequential(nn.Linear(2, 4), *middle, nn.Tanh(), nn.Linear(4, 1)).to(dtype)
+
+
+def samples(count=24, seed=0, dtype=torch.float64):
+    x = torch.randn(count, 2, generator=torch.Generator().manual_seed(seed), dtype=dtype)
+    return x, (x[:, :1] * x[:, 1:]).sin()
+
+
+def mse(model, data):
+    return nn.functional.mse_loss(model(data[0]), data[1])
+
+
+def closure_for(optimizer, loss_fn):
+    """The usual closure. Its ``calls`` counts how often it ran."""
+
+    def closure():
+        closure.calls += 1
+        optimizer.zero_grad()
+        loss = loss_fn()
+        loss.backward()
+        return loss
+
+    closure.calls = 0
+    return closure
+
+
+def training(method, *middle, dtype=torch.float64, **options):
+    """A small network, its optimizer and the usual closure."""
+    model, data = network(*middle, dtype=dtype), samples(dtype=dtype)
+    optimizer = method(model.parameters(), **options)
+    return model, optimizer, closure_for(optimizer, lambda: mse(model, data))
+
+
+def weights(model):
+    return torch.cat([p.detach().reshape(-1) for p in model.parameters()])
+
+
+def counts(result):
+    names = ("n_iter", "n_loss", "n_grad", "n_hessian", "n_hvp")
+    return {name: getattr(result, name) for name in names}
+
+
+def xor(w):
+    """The 2-2-1 logistic network's sum of squares."""
+    x = w.new_tensor([[0, 0], [0, 1], [1, 0], [1, 1]])
+    out = ((x @ w[:4].view(2, 2) + w[4:6]).sigmoid() @ w[6:8] + w[8]).sigmoid()
+    return (out - w.new_tensor([0, 1, 1, 0])).square().sum()

@@ -1,0 +1,94 @@
+"""Lightning, skorch and torchvision, installed and run."""
+
+import lightning
+import numpy as np
+import pytest
+import skorch
+import torch
+import torchvision
+from support import closure_for, every_method, mse, network, samples, training, weights
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+import torch_newtonopt as no
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warnings.PossibleUserWarning"),
+    pytest.mark.filterwarnings("ignore::FutureWarning:lightning"),
+]
+
+
+class Regression(lightning.LightningModule):
+    def __init__(self, method, dtype=torch.float64):
+        super().__init__()
+        self.method, self.model = method, network(dtype=dtype)
+
+    def training_step(self, batch, index):
+        return mse(self.model, batch)
+
+    def configure_optimizers(self):
+        return self.method(self.parameters(), max_iter=4)
+
+
+def fit(module, epochs, resume=None, **options):
+    trainer = lightning.Trainer(
+        accelerator="cpu",
+        max_epochs=epochs,
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        **options,
+    )
+    data = TensorDataset(*samples(dtype=weights(module).dtype))
+    trainer.fit(module, DataLoader(data, batch_size=len(data)), ckpt_path=resume)
+    return trainer
+
+
+@every_method
+def test_lightning_fits_and_resumes_as_a_plain_loop_does(method, tmp_path):
+    fit(Regression(method), 2).save_checkpoint(tmp_path / "two.ckpt")
+    fit(resumed := Regression(method), 4, resume=tmp_path / "two.ckpt")
+    model, optimizer, closure = training(method, max_iter=16)
+    optimizer.step(closure)
+    assert torch.equal(weights(resumed), weights(model))
+
+
+@every_method
+def test_lightning_bf16_mixed(method):
+    module, data = Regression(method, torch.float32), samples(dtype=torch.float32)
+    before = mse(module.model, data)
+    fit(module, 4, precision="bf16-mixed")
+    assert mse(module.model, data) < 0.95 * before
+
+
+@every_method
+def test_lightning_16_mixed_is_refused_by_name(method):
+    scaler = torch.amp.GradScaler("cpu")  # on a CPU the precision string would turn into bf16
+    plugin = lightning.pytorch.plugins.MixedPrecision("16-mixed", "cpu", scaler)
+    with pytest.raises(TypeError, match="16-mixed"):
+        fit(Regression(method, torch.float32), 1, plugins=[plugin])
+
+
+@every_method
+def test_skorch(method):
+    x, y = (part.numpy() for part in samples(60, dtype=torch.float32))
+    options = {"optimizer": method, "lr": 1.0, "max_epochs": 8, "train_split": None, "verbose": 0}
+    regressor = skorch.NeuralNetRegressor(network(dtype=torch.float32), **options).fit(x, y)
+    assert regressor.score(x, y) > 0.4
+
+    labels = (x[:, 0] * x[:, 1] > 0).astype(np.int64)
+    model = nn.Sequential(nn.Linear(2, 8), nn.Tanh(), nn.Linear(8, 2))
+    classifier = skorch.NeuralNetClassifier(model, criterion=nn.CrossEntropyLoss, **options)
+    assert classifier.fit(x, labels).score(x, labels) > 0.9
+
+
+@pytest.mark.parametrize("method", [no.TruncatedNewton, no.LkQN])
+def test_resnet(method):
+    torch.manual_seed(0)
+    model = torchvision.models.resnet18(num_classes=4)
+    x, y = torch.randn(8, 3, 32, 32), torch.arange(8) % 4
+    optimizer = method(model.parameters(), max_iter=4)
+    first = optimizer.step(closure_for(optimizer, lambda: nn.functional.cross_entropy(model(x), y)))
+    assert optimizer.result.loss < 0.5 * first
+    assert model.bn1.num_batches_tracked == 1

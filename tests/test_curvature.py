@@ -1,0 +1,206 @@
+"""Second derivatives from closures and functions, and what happens where there are none."""
+
+import pytest
+import torch
+from support import (
+    bowl,
+    closure_for,
+    mse,
+    network,
+    newton_methods,
+    rosenbrock,
+    samples,
+    tensor,
+    weights,
+)
+from torch import nn
+from torch.autograd.function import once_differentiable
+from torch.autograd.functional import hessian
+from torch.nn import functional
+from torch.utils.checkpoint import checkpoint
+
+import torch_newtonopt as no
+from torch_newtonopt._objectives import graph
+from torch_newtonopt._objectives.base import Findings
+from torch_newtonopt._objectives.closure import ClosureObjective
+from torch_newtonopt._objectives.curvature import Curvature
+from torch_newtonopt._objectives.function import FunctionObjective
+from torch_newtonopt._objectives.parameters import Parameters
+from torch_newtonopt._objectives.tally import Tally
+from torch_newtonopt._studies.problem import OnModule
+
+
+@pytest.mark.parametrize("chunk_bytes", [1, 4000, graph.CHUNK_BYTES])
+@pytest.mark.parametrize("pieces", [0, 1, 3])
+def test_closure_hessian_equals_torchs(pieces, chunk_bytes, monkeypatch):
+    monkeypatch.setattr(graph, "CHUNK_BYTES", chunk_bytes)
+    model, (x, y) = network(), samples()
+
+    def closure():
+        for rows in torch.arange(len(x)).chunk(pieces) if pieces else ():
+            (mse(model, (x[rows], y[rows])) / pieces).backward()
+        return mse(model, (x, y)).item() if pieces else mse(model, (x, y))
+
+    params = Parameters([{"params": model.parameters(), "weight_decay": 0.5}])
+    objective = ClosureObjective(closure, params, Tally(), Findings(), None, None)
+    curvature = Curvature(objective, objective.begin())
+    expected = hessian(OnModule(model, functional.mse_loss, (x, y)), weights(model))
+    expected += 0.5 * torch.eye(len(expected))
+    torch.testing.assert_close(curvature.hessian()[0], expected, rtol=0, atol=1e-13)
+    v = weights(model)[None]
+    torch.testing.assert_close(curvature.product(v, True), v @ expected, rtol=0, atol=1e-13)
+    assert objective.tally.get("n_eval") == 2
+
+
+def test_batched_hessians_equal_torchs():
+    starts = torch.randn(3, 5, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    objective = FunctionObjective(rosenbrock, starts, 0.0, None)
+    expected = torch.stack([hessian(rosenbrock, x) for x in starts])
+    torch.testing.assert_close(Curvature(objective, objective.point(starts)).hessian(), expected)
+
+
+def test_truncated_newton_forms_nothing_of_quadratic_size():
+    n = 20000
+    with torch.profiler.profile(profile_memory=True, acc_events=True) as profile:
+        result = no.minimize(lambda x: (x - 1).cosh().sum(), torch.zeros(n), no.TruncatedNewton)
+    assert (result.x - 1).abs().max() < 1e-5
+    assert max(event.self_cpu_memory_usage for event in profile.events()) <= 4 * n * 4
+
+
+@pytest.mark.parametrize(
+    "shift", [lambda x: 2.0, lambda x: tensor(2, 2), lambda x: 2 * torch.eye(2)]
+)
+def test_general_shift(shift):
+    options = {"shift": shift, "max_iter": 1}
+    result = no.minimize(lambda x: x @ x, [4.0, 2.0], no.RegularizedNewton, **options)
+    assert result.x.tolist() == pytest.approx([2.0, 1.0])
+
+
+def test_wrong_shift_shape_is_named():
+    with pytest.raises(ValueError, match=r"shift returned shape \(3,\)"):
+        no.minimize(bowl, [4.0, 2.0], no.RegularizedNewton, shift=lambda x: torch.ones(3))
+
+
+def test_plain_newton_stalls_on_a_singular_hessian():
+    options = {"shift": None, "line_search": None}
+    result = no.minimize(lambda x: x[0] + x[1] ** 2, [0.0, 1.0], no.RegularizedNewton, **options)
+    assert (result.status, result.x.tolist()) == ("stalled", [0.0, 1.0])
+
+
+@pytest.mark.parametrize("method", [no.Shamanskii, no.RegularizedNewton])
+def test_the_shift_does_not_crawl_to_a_far_minimum(method):
+    result = no.minimize(lambda x: (x - 1e6).square().sum(), [0.0, 0.0], method, grad_tol=1e-3)
+    assert result.success
+    assert result.n_iter < 40
+
+
+@newton_methods
+def test_an_infinite_hessian_gives_a_gradient_step(method):
+    result = no.minimize(lambda x: (x.abs() ** 1.5 - 3 * x).sum(), [0.0], method)
+    assert result.x.item() == pytest.approx(4)
+
+
+class Cosh(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        ctx.save_for_backward(x)
+        return x.cosh()
+
+    @staticmethod
+    def backward(ctx, grad):
+        return grad * ctx.saved_tensors[0].sinh()
+
+
+class CoshOnce(Cosh):
+    backward = staticmethod(once_differentiable(Cosh.backward))
+
+
+def by_hand(w):
+    (w.grad,) = torch.autograd.grad(loss := bowl(w), w)
+    return loss
+
+
+GRID = torch.linspace(-1, 1, 12, dtype=torch.float64).view(4, 3)
+LABELS = torch.tensor([[1, 2]])
+UNDERIVABLE = {
+    "embedding_bag": lambda w: bowl(functional.embedding_bag(torch.tensor([[0, 1], [2, 3]]), w)),
+    "ctc_loss": lambda w: functional.ctc_loss(w[:, None].log_softmax(2), LABELS, [4], [2]),
+    "hardsigmoid": lambda w: (functional.hardsigmoid(w) - 0.7).square().sum(),
+    "once_differentiable": lambda w: CoshOnce.apply(w - 1).sum(),
+    "once_differentiable inside": lambda w: CoshOnce.apply(w - 1).square().sum(),
+    "reentrant checkpoint": lambda w: checkpoint(bowl, w, use_reentrant=True),
+}
+
+
+def train(method, loss, steps=2):
+    w = GRID.clone().requires_grad_()
+    optimizer = method([w])
+    closure = closure_for(optimizer, lambda: loss(w))
+    first = [optimizer.step(closure) for _ in range(steps)][0]  # noqa: RUF015
+    assert closure.calls == optimizer.result.n_eval
+    return first, optimizer.result
+
+
+@newton_methods
+@pytest.mark.parametrize("name", UNDERIVABLE)
+def test_differences_take_over_with_one_warning(method, name):
+    with pytest.warns(UserWarning, match="differences of gradients") as caught:
+        first, result = train(method, UNDERIVABLE[name])
+    assert len(caught) == 1
+    best = train(no.BFGS, UNDERIVABLE[name], steps=10)[1].loss
+    assert result.loss - best < 1e-4 * (first - best)
+
+
+@newton_methods
+@pytest.mark.filterwarnings("ignore:the loss has no usable second derivative")  # in older torch
+def test_cdist_on_few_rows(method):
+    def loss(w):
+        return (torch.cdist(w, GRID + 3) - 1).square().sum()
+
+    assert train(method, loss)[1].loss == pytest.approx(train(no.BFGS, loss, steps=10)[1].loss)
+
+
+@newton_methods
+def test_gradients_set_by_hand(method):
+    w = GRID.clone().requires_grad_()
+    optimizer = method([w], max_iter=60)
+    with pytest.warns(UserWarning, match="differences of gradients"):
+        optimizer.step(lambda: by_hand(w))
+    assert optimizer.result.success
+
+
+@newton_methods
+def test_differences_respect_max_eval(method):
+    with pytest.warns(UserWarning, match="differences"):
+        result = no.minimize(UNDERIVABLE["once_differentiable"], GRID, method, max_eval=5)
+    assert (result.n_eval, result.status) == (5, "evaluation limit")
+
+
+@newton_methods
+@pytest.mark.parametrize(
+    "loss",
+    [lambda w: Cosh.apply(w * w - 1).sum(), lambda w: checkpoint(bowl, w, use_reentrant=False)],
+)
+def test_sound_custom_backwards_stay_exact(method, loss):
+    assert train(method, loss)[1].success
+
+
+@newton_methods
+def test_default_attention(method):
+    torch.manual_seed(0)
+    layer = nn.TransformerEncoderLayer(4, 2, 4, dropout=0.0, batch_first=True)
+    x, optimizer = torch.randn(3, 5, 4), method(layer.parameters(), max_iter=8)
+    first = optimizer.step(closure_for(optimizer, lambda: (layer(x) - x.flip(2)).square().mean()))
+    assert optimizer.result.loss < 0.5 * first
+
+
+@pytest.mark.parametrize("method", [no.Shamanskii, no.TruncatedNewton, no.LBFGS])
+def test_compiled_module_follows_the_eager_path(method):
+    torch.compiler.reset()
+    models = network(nn.BatchNorm1d(4)), network(nn.BatchNorm1d(4))
+    for model in (models[0], torch.compile(models[1], backend="aot_eager")):
+        optimizer = method(model.parameters(), max_iter=1, weight_decay=1e-3)
+        for step in range(5):
+            with torch._dynamo.config.patch(error_on_recompile=step > 1):
+                optimizer.step(closure_for(optimizer, lambda model=model: mse(model, samples())))
+    torch.testing.assert_close(models[0].state_dict(), models[1].state_dict())

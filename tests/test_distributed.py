@@ -1,0 +1,133 @@
+"""Two gloo processes on loopback, each with half of the data."""
+
+import datetime
+import os
+import warnings
+
+import pytest
+import torch
+from support import ALL, closure_for, every_method, mse, network, samples, training, weights
+from torch import distributed, nn
+from torch.nn.parallel import DistributedDataParallel
+
+OPTIONS = {"max_iter": 3, "weight_decay": 0.01}
+WRAPPERS = {
+    "ddp": {},
+    "static graph": {"static_graph": True},
+    "ddp with options": {"find_unused_parameters": True, "gradient_as_bucket_view": True},
+}
+
+
+def half(rank):
+    return tuple(part.chunk(2)[rank] for part in samples())
+
+
+def train(method, mode, rank, *middle):
+    model = network(*middle)
+    runner = DistributedDataParallel(model, **WRAPPERS[mode]) if mode in WRAPPERS else model
+    optimizer = method(model.parameters(), **OPTIONS)
+    if mode == "explicit":
+        optimizer.distribute()
+    closure = closure_for(optimizer, lambda: mse(runner, half(rank)))
+    for _ in range(2):
+        optimizer.step(closure)
+    return model, optimizer, closure
+
+
+def outcome(call):
+    try:
+        return repr(call())
+    except Exception as error:
+        return str(error)
+
+
+def mishaps(method, mode, rank):
+    """Rank 1 alone skips a batch, then raises in the middle of a step; then both go on."""
+    model, optimizer, closure = train(method, mode, rank)
+    skipped = outcome(lambda: optimizer.step(lambda: None if rank else closure()))
+    closure.calls = 0
+
+    def failing():
+        if rank and closure.calls == 2:
+            raise OSError("no data")
+        return closure()
+
+    raised = outcome(lambda: optimizer.step(failing))
+    optimizer.step(closure)
+    return skipped, raised, weights(model)
+
+
+def worker(rank, folder):
+    os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if os.uname().sysname == "Linux" else "lo0")
+    torch.set_num_threads(1)
+    warnings.simplefilter("error")
+    warnings.filterwarnings("ignore", "the loss has no usable second derivative")
+    distributed.init_process_group(
+        "gloo", f"file://{folder}/store", datetime.timedelta(seconds=60), 2, rank
+    )
+    found = {}
+    for method in ALL:
+        name = method.__name__
+        for mode in ("explicit", "separate", *WRAPPERS):
+            model, _, closure = train(method, mode, rank)
+            found[name, mode] = weights(model), closure.calls
+        for mode in ("explicit", "ddp"):
+            found[name, mode, "mishaps"] = mishaps(method, mode, rank)
+        found[name, "hardsigmoid"] = weights(train(method, "ddp", rank, nn.Hardsigmoid())[0])
+        model = train(method, "ddp", rank, nn.BatchNorm1d(4))[0]
+        found[name, "norm"] = weights(model), model[1].num_batches_tracked
+        model = network(seed=rank)
+        optimizer = method(model.parameters()).distribute()
+        found[name, "unlike"] = outcome(lambda: optimizer.step(lambda: mse(model, half(rank))))  # noqa: B023
+    torch.save(found, f"{folder}/{rank}.pt")
+    distributed.destroy_process_group()
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    torch.multiprocessing.spawn(worker, (folder,), nprocs=2)
+    found = [torch.load(folder / f"{rank}.pt") for rank in (0, 1)]
+    return lambda method, *key: [rank[method.__name__, *key] for rank in found]
+
+
+@every_method
+@pytest.mark.parametrize("mode", ["explicit", *WRAPPERS])
+def test_ranks_end_as_one_process_does(ranks, method, mode):
+    model, optimizer, closure = training(method, **OPTIONS)
+    for _ in range(2):
+        optimizer.step(closure)
+    (first, calls), (second, other_calls) = ranks(method, mode)
+    assert torch.equal(first, second)
+    assert calls == other_calls
+    torch.testing.assert_close(first, weights(model), rtol=0, atol=1e-9)
+
+
+@every_method
+def test_separate_models_are_not_mixed(ranks, method):
+    for rank, (found, _) in enumerate(ranks(method, "separate")):
+        torch.testing.assert_close(found, weights(train(method, "separate", rank)[0]))
+    assert all("different weights" in message for message in ranks(method, "unlike"))
+
+
+@every_method
+@pytest.mark.parametrize("mode", ["explicit", "ddp"])
+def test_one_ranks_skip_or_error_reaches_both(ranks, method, mode):
+    skipped, raised, after = zip(*ranks(method, mode, "mishaps"), strict=True)
+    assert skipped == ("None", "None")
+    assert "another rank" in raised[0]
+    assert raised[1] == "no data"
+    assert torch.equal(*after)
+
+
+@every_method
+def test_differences_and_batch_norm_keep_the_ranks_together(ranks, method):
+    assert torch.equal(*ranks(method, "hardsigmoid"))
+    (first, batches), (second, _) = ranks(method, "norm")
+    assert torch.equal(first, second)
+    assert batches == 2
+
+
+def test_distribute_needs_a_process_group():
+    with pytest.raises(RuntimeError, match="init_process_group"):
+        training(ALL[0])[1].distribute()

@@ -1,0 +1,112 @@
+"""Saving and loading an optimizer."""
+
+import copy
+import io
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+from support import ALL, closure_for, every_method, mse, network, samples, training, weights
+from torch import nn
+
+import torch_newtonopt as no
+
+# For every method: its model and state after 7 iterations, and its weights 3 iterations later.
+VERSION_1 = Path(__file__).parent / "stored" / "optimizers-v1.pt"
+
+
+def through_a_file(value):
+    file = io.BytesIO()
+    torch.save(value, file)
+    file.seek(0)
+    return torch.load(file, weights_only=True)
+
+
+@every_method
+@pytest.mark.parametrize("paper", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_resuming_is_bit_for_bit(method, paper, dtype):
+    options = {**(method.PAPER if paper else {}), "max_iter": 7}
+    model, optimizer, closure = training(method, dtype=dtype, **options)
+    optimizer.step(closure)
+    saved = copy.deepcopy(model.state_dict()), optimizer.state_dict()
+    optimizer.step(closure)
+
+    new_model, new, new_closure = training(method, dtype=dtype)
+    saved = through_a_file(saved)
+    for _ in range(2):  # loading leaves the saved state as it was
+        new_model.load_state_dict(saved[0])
+        new.load_state_dict(saved[1])
+        new.step(new_closure)
+        assert torch.equal(weights(new_model), weights(model))
+        assert repr(new.result) == repr(optimizer.result)
+
+
+@every_method
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_copies_go_on_alike(method, clone):
+    model, optimizer, closure = training(method, max_iter=3)
+    optimizer.step(closure)
+    twin, other = clone((model, optimizer))
+    optimizer.step(closure)
+    other.step(closure_for(other, lambda: mse(twin, samples())))
+    assert torch.equal(weights(twin), weights(model))
+
+
+@every_method
+def test_version_1_still_opens(method):
+    stored = torch.load(VERSION_1, weights_only=True)[method.__name__]
+    assert stored["optimizer"]["state"]["run"]["version"] == 1
+    model, optimizer, closure = training(method)
+    model.load_state_dict(stored["model"])
+    optimizer.load_state_dict(stored["optimizer"])
+    # Another processor rounds the loss differently, which would count as new data.
+    run = optimizer.state["run"]
+    run["point"]["loss"] = closure().item()
+    run["point"]["grad"] = torch.cat([p.grad.view(1, -1) for p in model.parameters()], dim=1)
+    optimizer.param_groups[0]["max_iter"] = 3
+    optimizer.step(closure)
+    assert optimizer.result.n_iter == 10
+    torch.testing.assert_close(weights(model), stored["later"], rtol=0, atol=1e-8)
+
+
+@every_method
+def test_foreign_states_are_refused_by_name(method):
+    model, optimizer, closure = training(method, max_iter=2)
+    optimizer.step(closure)
+    before = optimizer.state_dict()
+    other = ALL[ALL.index(method) - 1]
+    future = copy.deepcopy(before)
+    future["state"]["run"]["version"] = 2
+    for state, text in [
+        (other(model.parameters()).state_dict(), f"{other.__name__}, not to {method.__name__}"),
+        (
+            torch.optim.Adam(model.parameters()).state_dict(),
+            f"not the state_dict of a {method.__name__}",
+        ),
+        (model.state_dict(), "not the state_dict"),
+        (method(network(nn.Linear(4, 4)).parameters()).state_dict(), "another model"),
+        (future, "format version 2"),
+    ]:
+        with pytest.raises(ValueError, match=text):
+            optimizer.load_state_dict(state)
+    assert repr(optimizer.state_dict()) == repr(before)
+
+
+def test_a_function_option_is_kept_from_the_constructor():
+    _, optimizer, closure = training(no.RegularizedNewton, shift=torch.norm, max_iter=1)
+    optimizer.step(closure)
+    saved = through_a_file(optimizer.state_dict())
+    optimizer.load_state_dict(saved)
+    assert optimizer.param_groups[0]["shift"] is torch.norm
+    with pytest.raises(ValueError, match="the same shift"):
+        training(no.RegularizedNewton)[1].load_state_dict(saved)
+
+
+@pytest.mark.parametrize("algorithm", [1, 2, "modified"])
+def test_lkqn_keeps_at_most_12_vectors(algorithm):
+    model, optimizer, closure = training(no.LkQN, algorithm=algorithm)
+    optimizer.step(closure)
+    leaves = torch.utils._pytree.tree_leaves(optimizer.state_dict())
+    assert 0 < sum(v.numel() for v in leaves if torch.is_tensor(v)) <= 12 * len(weights(model))
