@@ -9,9 +9,10 @@ _EXPERIMENT = Experiment(
     "Table 7: the numeric font, to a loss of 0.001",
     step=0.3,
     sizes={
-        **dict.fromkeys(("SD", "SDM", "ALS", "FR"), Size(1000, 1000)),
-        **dict.fromkeys(EXTRAS, Size(20, 300)),
-        "torch-LBFGS": Size(20, 1000),
+        **dict.fromkeys(("SD", "SDM", "ALS"), Size(1000, 1000)),
+        "FR": Size(1000, 500),
+        **dict.fromkeys(EXTRAS, Size(10, 300)),
+        "torch-LBFGS": Size(10, 1000),
     },
 )
 add_arguments, run = _EXPERIMENT.add_arguments, _EXPERIMENT.run
