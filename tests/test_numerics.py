@@ -1,4 +1,4 @@
-"""Every method on problems that are undefined in places, badly scaled, or at their rounding limit."""
+"""Every method where the loss is undefined in places, badly scaled, or at its rounding limit."""
 
 import math
 

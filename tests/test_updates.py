@@ -48,7 +48,7 @@ class Model:
 
     def solve(self, g):
         direction = self.direction(g)
-        return -direction.length * direction.vector[0]
+        return -direction.length / getattr(self.memory, "stride", 1) * direction.vector[0]
 
     def inverse(self):
         return torch.stack([self.solve(unit) for unit in self.units])

@@ -38,6 +38,7 @@ class Inverse:
     matrix: Tensor | None = None
     size: Number = 0.0  # zero before the first valid pair
     growth: Number = 1.0  # how much of size comes from self-scaling
+    stride: Number = 1.0  # the first trial: a running mean of the best recent step lengths
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Family(Rule[Inverse]):
     def direction(self, memory: Inverse, point: Point, objective: Objective) -> Direction:
         if memory.matrix is None:
             return steepest(point)
-        length = where(memory.size > 0, memory.size, divide(1.0, point.grad_norm))
+        length = where(memory.size > 0, memory.size * memory.stride, divide(1.0, point.grad_norm))
         return Direction(combine(point.grad, memory.matrix), length)
 
     def update(self, memory: Inverse, step: Step) -> None:
@@ -77,8 +78,14 @@ class Family(Rule[Inverse]):
         terms = add(scale(s, ss), sw, w), add(scale(s, sw), ww, w)
         memory.matrix.baddbmm_(torch.stack((s, w), dim=2), torch.stack(terms, dim=1))
         memory.size = where(valid, divide(size, tau), memory.size)
-        memory.growth = where(valid, divide(memory.growth, tau), memory.growth)
-        if any_(memory.growth > 1e3):  # move it into the matrix before that underflows
+        if self.self_scaling:
+            self._follow_scaling(memory, where(valid, tau, 1.0), where(valid, b, memory.stride))
+
+    def _follow_scaling(self, memory: Inverse, tau: Number, best_length: Number) -> None:
+        # Scaling only ever enlarges the matrix, so a unit step tends to overshoot.
+        memory.stride = minimum(1.0, memory.stride**0.7 * best_length**0.3)
+        memory.growth = divide(memory.growth, tau)
+        if memory.matrix is not None and any_(memory.growth > 1e3):  # move it into the matrix before that underflows
             factor = where(memory.growth > 1e3, memory.growth, 1.0)
             memory.matrix = scale(memory.matrix, factor)
             memory.size, memory.growth = memory.size / factor, memory.growth / factor
@@ -103,6 +110,7 @@ class Family(Rule[Inverse]):
             identity = torch.full_like(memory.matrix[:, 0], -1).diag_embed()
             memory.matrix = where(flag, identity, memory.matrix)
         memory.size, memory.growth = where(flag, 0.0, memory.size), where(flag, 1.0, memory.growth)
+        memory.stride = where(flag, 1.0, memory.stride)
 
     def footprint(self, n: int) -> int:
         return 3 * n * n + 20 * n
@@ -116,8 +124,10 @@ class Broyden(Optimizer):
     ``(sᵀs/sᵀy) I``. None of the five papers scales it again, so ``PAPER`` is plain BFGS.
 
     Args:
-        theta: 0 is BFGS and 1 is DFP. None chooses ``θ`` and ``τ`` anew at each step.
-        self_scaling: Divide by ``τ``, which repairs a matrix that has become too small.
+        theta: 0 is BFGS and 1 is DFP. None chooses ``θ`` and ``τ`` anew at each step, which
+            takes the fewest evaluations on networks.
+        self_scaling: Divide by ``τ``, which repairs a matrix that has become too small, and
+            shorten the first trial step by as much as recent ones overshot.
         max_size: The most parameters for which the matrix is formed.
 
     Example:
@@ -151,7 +161,7 @@ class Broyden(Optimizer):
         line_search: str | None = "strong_wolfe",
         decrease: float | None = None,
         weight_decay: float = 0.0,
-        theta: float | None = 0.0,
+        theta: float | None = None,
         self_scaling: bool = True,
         max_size: int = 10000,
         **unknown: Never,

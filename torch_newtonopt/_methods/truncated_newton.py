@@ -11,7 +11,7 @@ from .._objectives.base import Objective, Point
 from .._objectives.curvature import Curvature
 from .._optimizer import Optimizer
 from .._options import POSITIVE, integer, one_of
-from .._rows import Number, divide, dot, magnitude, maximum, minimum, scale, sqrt, where
+from .._rows import Flag, Number, divide, dot, magnitude, maximum, minimum, norm, scale, sqrt, where
 from .._rule import Direction, Rule, Step
 
 _ON_NEGATIVE = {"reflect": "finish", "tnnl": "continue", "tnnla": "drop"}
@@ -22,6 +22,7 @@ _FLAT = _ANGLE = 1e-8  # the paper's ε and c
 class Forcing:
     k: Number = 0.0
     largest_norm: Number = 0.0  # of the gradients on these data
+    radius: Number = 1.0  # the longest first trial of the reflecting variant
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,11 @@ class InnerIterations(Rule[Forcing]):
             downhill = scale(solution.signed, where(slope < 0, 1.0, -1.0))
             vector = where(magnitude(slope) >= _ANGLE * size * size, downhill, vector)
         empty = solution.empty
-        return Direction(where(empty, b, vector), where(empty, 1.0, unit), steepest=empty)
+        vector, length = where(empty, b, vector), where(empty, 1.0, unit)
+        if not paper:
+            reach = divide(memory.radius, norm(vector))
+            length = where(empty, reach, minimum(length, reach))
+        return Direction(vector, length, steepest=empty)
 
     def _accuracy(self, memory: Forcing, size: Number) -> Number:
         if self.forcing is not None:
@@ -63,9 +68,16 @@ class InnerIterations(Rule[Forcing]):
 
     def update(self, memory: Forcing, step: Step) -> None:
         memory.k = memory.k + 1
+        # A full Newton step achieves half of the linear prediction; more means it was too short.
+        short = step.new.loss - step.old.loss < 0.75 * step.length * step.slope
+        grown = minimum(memory.radius * where(short, 2.0, 1.0), 1e30)
+        memory.radius = where(step.length < step.first, step.length * norm(step.vector), grown)
+
+    def reset(self, memory: Forcing, flag: Flag) -> None:
+        memory.radius = where(flag, 1.0, memory.radius)
 
     def rebase(self, memory: Forcing) -> None:
-        memory.largest_norm = 0.0
+        memory.largest_norm, memory.radius = 0.0, maximum(memory.radius, 1.0)
 
 
 class TruncatedNewton(Optimizer):
@@ -77,7 +89,8 @@ class TruncatedNewton(Optimizer):
     ``PAPER`` is the paper's TNNL. It solves to high accuracy and goes on through negative
     curvature, which costs a network thousands of products a step. The defaults stop at the first
     negative curvature, use a loose ``η`` that tightens as the gradient falls, and hold no
-    threshold that depends on the scale of the loss.
+    threshold that depends on the scale of the loss. They keep each step within a radius that
+    follows the accepted steps, since one long step can saturate a network for good.
 
     Args:
         variant: At negative curvature, ``"reflect"`` turns that direction downhill and stops,
@@ -134,7 +147,7 @@ class TruncatedNewton(Optimizer):
         variant: str = "reflect",
         forcing: float | None = None,
         max_inner: int | None = None,
-        window: int = 10,
+        window: int = 5,
         **unknown: Never,
     ) -> None:
         super().__init__(params, locals())
