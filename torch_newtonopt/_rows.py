@@ -150,11 +150,6 @@ def combine(weights: Tensor, matrix: Tensor) -> Tensor:
     return torch.bmm(weights.unsqueeze(1), matrix).squeeze(1)
 
 
-def project(matrix: Tensor, v: Tensor) -> Tensor:
-    """Each start's matrix times its vector."""
-    return linear(v, matrix[0]) if v.shape[0] == 1 else combine(v, matrix.mT)
-
-
 def indices(flag: Flag) -> Tensor:
     """The starts that a mixed flag holds for."""
     assert isinstance(flag, Tensor)

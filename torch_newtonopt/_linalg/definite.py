@@ -7,9 +7,9 @@ from .._rows import Flag, Number, flags
 
 
 def solve(factor: Tensor, v: Tensor) -> Tensor:
-    """``(L Lᵀ)⁻¹ v``."""
-    half = torch.linalg.solve_triangular(factor, v.unsqueeze(2), upper=False)
-    return torch.linalg.solve_triangular(factor.mT, half, upper=True).squeeze(2)
+    """``(L Lᵀ)⁻¹ v`` for rows ``v`` of shape ``[starts, 1, n]``."""
+    half = torch.linalg.solve_triangular(factor, v.mT, upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True).mT
 
 
 def shifted(matrix: Tensor, shift: Number) -> tuple[Tensor, Flag]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._rows import (
@@ -12,10 +13,8 @@ from .._rows import (
     all_,
     any_,
     column,
-    combine,
     divide,
     indices,
-    project,
     scale,
     sqrt,
     where,
@@ -44,34 +43,41 @@ class History:
             starts, n = s.shape
             self.s, self.y = s.new_zeros(starts, size, n), s.new_zeros(starts, size, n)
             self.inverse = s.new_zeros(starts, size, size)
-        rows: Any = slice(None)
-        slot: Any = self.slot
-        if isinstance(valid, Tensor) or isinstance(slot, Tensor):
-            rows = indices(valid & (column(slot, s) >= 0))
-            slot = column(slot, s).view(-1)[rows].long()
-        else:
-            slot = int(slot)
         weight = divide(1.0, sqrt(sy))
         s, y = scale(s, weight), scale(y, weight)
-        self.inverse[rows, slot] = 0
         self.used = min(self.used + 1, size)
-        inverse, old = self.inverse[:, :, : self.used], self.s[:, : self.used]
-        added = project(inverse, project(old, y)).neg_()
-        added[rows, slot] = 1
-        self.inverse[rows, :, slot] = added[rows]
-        self.s[rows, slot], self.y[rows, slot] = s[rows], y[rows]
+        old, inverse = self.s, self.inverse
+        if self.used < size:
+            old, inverse = old[:, : self.used], inverse[:, :, : self.used]
+        # The column of the pair that leaves has one entry, which is overwritten below.
+        added = torch.bmm(torch.bmm(y.unsqueeze(1), old.mT), inverse.mT).squeeze(1).neg_()
+        place: tuple[Any, Any]
+        if isinstance(valid, Tensor) or isinstance(self.slot, Tensor):
+            slots = column(self.slot, s)
+            rows = indices(valid & (slots >= 0))
+            place, s, y, added = (rows, slots[rows, 0].long()), s[rows], y[rows], added[rows]
+        else:
+            place = slice(None), int(self.slot)
+        self.s[place], self.y[place], self.inverse[place] = s, y, 0
+        self.inverse[place[0], :, place[1]] = added
+        self.inverse[*place, place[1]] = 1
         self.slot = where(valid, (self.slot + 1) % size, self.slot)
 
     def apply(self, v: Tensor, initial: Callable[[Tensor], Tensor]) -> Tensor:
-        """``H v``, where ``H`` is the matrix ``initial`` updated with all the pairs."""
+        """``H v``, where ``H`` is the matrix ``initial`` updated with all the pairs.
+
+        ``initial`` maps a ``[starts, 1, n]`` tensor to a new one.
+        """
         s, y, inverse, used = self.s, self.y, self.inverse, self.used
+        v = v.unsqueeze(1)
         if s is None or y is None or inverse is None or not used:
-            return initial(v)
+            return initial(v).squeeze(1)
         if used < s.shape[1]:
             s, y, inverse = s[:, :used], y[:, :used], inverse[:, :used, :used]
-        u = project(inverse, project(s, v))
-        r = initial(v - combine(u, y))
-        return r + combine(combine(u - project(y, r), inverse), s)
+        u = torch.bmm(torch.bmm(v, s.mT), inverse.mT)
+        r = initial(torch.baddbmm(v, u, y, alpha=-1))
+        weights = torch.bmm(u.baddbmm_(r, y.mT, alpha=-1), inverse)
+        return r.baddbmm_(weights, s).squeeze(1)
 
     def clear(self, flag: Flag) -> None:
         if self.inverse is None:

@@ -85,7 +85,9 @@ class Family(Rule[Inverse]):
         # Scaling only ever enlarges the matrix, so a unit step tends to overshoot.
         memory.stride = minimum(1.0, memory.stride**0.7 * best_length**0.3)
         memory.growth = divide(memory.growth, tau)
-        if memory.matrix is not None and any_(memory.growth > 1e3):  # move it into the matrix before that underflows
+        if memory.matrix is not None and any_(
+            memory.growth > 1e3
+        ):  # move it into the matrix before that underflows
             factor = where(memory.growth > 1e3, memory.growth, 1.0)
             memory.matrix = scale(memory.matrix, factor)
             memory.size, memory.growth = memory.size / factor, memory.growth / factor

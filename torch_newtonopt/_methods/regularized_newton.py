@@ -47,7 +47,8 @@ class ShiftedHessian(Rule[Damping]):
         elif self.shift is not None:
             shift = memory.damping * point.grad_norm
         if self.guarded:
-            return Direction(-solve(shifted(matrix, shift)[0], point.grad))
+            factor, _ = shifted(matrix, shift)
+            return Direction(-solve(factor, point.grad.unsqueeze(1)).squeeze(1))
         matrix.diagonal(dim1=1, dim2=2).add_(shift)
         return Direction(-torch.linalg.solve_ex(matrix, point.grad.unsqueeze(2))[0].squeeze(2))
 
