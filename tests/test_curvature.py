@@ -52,6 +52,15 @@ def test_closure_hessian_equals_torchs(pieces, chunk_bytes, monkeypatch):
     assert objective.tally.get("n_eval") == 2
 
 
+@pytest.mark.filterwarnings("ignore:the loss has no usable second derivative")  # in older torch
+def test_a_backward_that_is_wrong_under_vmap_is_not_trusted():
+    beacons, start = GRID.cos(), GRID.view(1, -1)
+    objective = FunctionObjective(lambda w: bowl(torch.cdist(w, beacons)), GRID[None], 0.0, None)
+    expected = hessian(lambda w: bowl((w.view(4, 1, 3) - beacons).norm(dim=2)), start[0])
+    found = Curvature(objective, objective.point(start)).hessian()[0]
+    torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-4)
+
+
 def test_batched_hessians_equal_torchs():
     starts = torch.randn(3, 5, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     objective = FunctionObjective(rosenbrock, starts, 0.0, None)
@@ -154,10 +163,10 @@ def test_differences_take_over_with_one_warning(method, name):
 @newton_methods
 @pytest.mark.filterwarnings("ignore:the loss has no usable second derivative")  # in older torch
 def test_cdist_on_few_rows(method):
-    def loss(w):
-        return (torch.cdist(w, GRID + 3) - 1).square().sum()
-
-    assert train(method, loss)[1].loss == pytest.approx(train(no.BFGS, loss, steps=10)[1].loss)
+    beacons = 3 * torch.cat((torch.eye(3), -torch.ones(1, 3))).double()
+    ranges = torch.cdist(GRID.sin() / 2, beacons)
+    _, result = train(method, lambda w: (torch.cdist(w, beacons) - ranges).square().sum())
+    torch.testing.assert_close(result.x.view_as(GRID), GRID.sin() / 2)
 
 
 @newton_methods

@@ -7,6 +7,7 @@ import torch
 from support import bowl, closure_for, every_method, rosenbrock, tensor, training, weights
 
 import torch_newtonopt as no
+from experiments import functions
 from torch_newtonopt._searches import SEARCHES
 
 
@@ -54,6 +55,19 @@ def test_defaults_hold_no_absolute_threshold(method, factor):
         lambda x: factor * rosenbrock(x), [-1.2, 1], method, grad_tol=0, max_iter=6000
     )
     assert (result.x - 1).abs().max() < (1e-2 if slow else 1e-8)
+
+
+def test_default_tolerance_follows_large_parameters():
+    result = no.minimize(lambda x: bowl(x / 1e9), [2e9, 3e9], no.Shamanskii)
+    assert result.x.tolist() == pytest.approx([1e9, 1e9], rel=1e-7)
+
+
+def test_self_scaling_does_not_run_away():
+    wood = functions.wood()
+    for method in (no.Broyden, no.BFGS):
+        result = no.minimize(*wood, method)
+        assert result.success
+        assert result.n_eval < 200
 
 
 def test_default_tolerance_follows_a_tiny_loss():

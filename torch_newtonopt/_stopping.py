@@ -17,6 +17,7 @@ from ._rows import (
     any_,
     finite,
     magnitude,
+    norm,
     not_,
     where,
 )
@@ -33,7 +34,7 @@ class Limits:
     grad_tol: float
     target_loss: float | None
     loss_tol: float
-    relative: bool  # grad_tol is the default, which shrinks with a small first loss
+    relative: bool  # grad_tol is the default, which shrinks with a small loss or large weights
 
 
 @dataclass
@@ -85,7 +86,8 @@ def stop_reason(
         reached = reached | goal(point.x)
     converged = point.grad_norm <= limits.grad_tol
     if limits.relative and any_(converged):
-        tight = point.grad_norm <= limits.grad_tol * magnitude(first_loss)
+        weighted = norm(point.grad * point.x.abs().clamp_min_(1))
+        tight = weighted <= limits.grad_tol * magnitude(first_loss)
         converged = converged & (tight | stalled)
     status: Number = RUNNING
     for flag, reason in (  # a later reason overrides an earlier one

@@ -69,6 +69,8 @@ class Family(Rule[Inverse]):
             return
         a = maximum(h * b - 1, 0.0)
         theta, tau = self._member(a, b, h, s.shape[1])
+        # A matrix that overshoots already must not grow further.
+        tau = where((memory.stride >= 0.5) & self.self_scaling, tau, 1.0)
         phi = divide(1 - theta, 1 + a * theta)
         ss, sw, ww = divide(tau + phi * h, size * sy), divide(phi, sy), divide(phi - 1, wy)
         valid = valid & finite(ss + sw + ww) & positive(tau)
@@ -85,9 +87,8 @@ class Family(Rule[Inverse]):
         # Scaling only ever enlarges the matrix, so a unit step tends to overshoot.
         memory.stride = minimum(1.0, memory.stride**0.7 * best_length**0.3)
         memory.growth = divide(memory.growth, tau)
-        if memory.matrix is not None and any_(
-            memory.growth > 1e3
-        ):  # move it into the matrix before that underflows
+        # Move the growth into the matrix before that underflows.
+        if memory.matrix is not None and any_(memory.growth > 1e3):
             factor = where(memory.growth > 1e3, memory.growth, 1.0)
             memory.matrix = scale(memory.matrix, factor)
             memory.size, memory.growth = memory.size / factor, memory.growth / factor
@@ -95,17 +96,14 @@ class Family(Rule[Inverse]):
     def _member(self, a: Number, b: Number, h: Number, n: int) -> tuple[Number, Number]:
         """``θ``, and the ``τ`` that the old matrix is divided by."""
         tau = minimum(1.0, divide(1.0, b))
-        theta: Number = self.theta or 0.0
-        if self.theta is None and n > 1:
-            low = minimum(1.0, h * (1 - sqrt(a / (1 + a))))
-            theta = clamp(divide(1 - b, b), divide(low - 1, a), divide(1.0, low))
-            theta = where((a > 1e-8) & (low > 1e-8), theta, 0.0)
-            sigma = 1 + a * theta
-            root = sigma ** (1 / (1 - n))
-            tau = where(
-                theta > 0, tau * minimum(root, divide(1.0, theta)), minimum(tau * root, sigma)
-            )
-        return theta, tau if self.self_scaling else 1.0
+        if self.theta is not None or n == 1:
+            return self.theta or 0.0, tau
+        # The symmetric rank-one value of θ, held between BFGS and the loss of definiteness.
+        low = minimum(1.0, h * (1 - sqrt(a / (1 + a))))
+        theta = clamp(divide(1 - b, b), divide(low - 1, a), 0.0)
+        theta = where((a > 1e-8) & (low > 1e-8), theta, 0.0)
+        sigma = 1 + a * theta
+        return theta, minimum(tau * sigma ** (1 / (1 - n)), sigma)
 
     def reset(self, memory: Inverse, flag: Flag) -> None:
         if memory.matrix is not None:
@@ -126,7 +124,7 @@ class Broyden(Optimizer):
     ``(sᵀs/sᵀy) I``. None of the five papers scales it again, so ``PAPER`` is plain BFGS.
 
     Args:
-        theta: 0 is BFGS and 1 is DFP. None chooses ``θ`` and ``τ`` anew at each step, which
+        theta: 0 is BFGS and 1 is DFP. None chooses ``θ ≤ 0`` and ``τ`` anew at each step, which
             takes the fewest evaluations on networks.
         self_scaling: Divide by ``τ``, which repairs a matrix that has become too small, and
             shorten the first trial step by as much as recent ones overshot.

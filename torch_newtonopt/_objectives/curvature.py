@@ -24,7 +24,7 @@ from .._rows import (
     where,
 )
 from .base import Objective, Point
-from .graph import Graph, NoSecondDerivative
+from .graph import Graph, NoSecondDerivative, probe_vector
 
 # How far a product may lie from its difference quotient, relative to their size.
 _AGREEMENT = {torch.float32: 5e-2, torch.float64: 1e-3}
@@ -106,12 +106,10 @@ class Curvature:
     def _verify(self, opaque: bool) -> None:
         """Check one product, if the graph has a custom backward, which may be silently wrong."""
         if opaque and self._graph is not None:
-            x = self._point.x
-            draws = torch.rand(x.shape[1], generator=torch.Generator().manual_seed(0), device="cpu")
-            v = (draws - 0.5).to(x).expand_as(x)
+            v = probe_vector(self._point.x)
             exact, estimate = self._exact_product(self._graph, v), self._difference(v, True)
             gap = norm(exact - estimate)
-            if any_(gap > _AGREEMENT[x.dtype] * maximum(norm(exact), norm(estimate))):
+            if any_(gap > _AGREEMENT[v.dtype] * maximum(norm(exact), norm(estimate))):
                 raise NoSecondDerivative(
                     "its Hessian disagrees with differences of its gradient, as happens with a "
                     "once_differentiable autograd.Function"

@@ -11,9 +11,12 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
+from .._rows import combine
+
 # The largest intermediate of one chunk of Hessian rows. Beyond this the chunk leaves the cache,
 # and the allocator maps fresh pages for every operation.
 CHUNK_BYTES = 4 << 20
+_SAME = {torch.float32: 1e-2, torch.float64: 1e-8}  # the first leaves room for autocast
 
 
 class NoSecondDerivative(Exception):
@@ -65,21 +68,35 @@ class Graph:
         return self.flatten(parts)
 
     def matrix(self) -> Tensor:
-        """All rows of the Hessian, a chunk of them in each vectorised backward pass."""
+        """All rows of the Hessian: vectorised where that works, otherwise one at a time."""
+        n = self.gradient.shape[1]
+        most = CHUNK_BYTES // (self.survey.largest * self.gradient.element_size())
+        if min(most, n) > 1:
+            with warnings.catch_warnings(), suppress(NoSecondDerivative, RuntimeError):
+                warnings.filterwarnings("ignore", "There is a performance drop")
+                matrix = self._rows(math.ceil(n / math.ceil(n / most)))
+                # Under vmap some backward formulas, cdist's for one, are silently wrong.
+                v = probe_vector(self.gradient)
+                gap = (combine(v, matrix) - self.product(v)).abs().amax(1)
+                if not (gap > _SAME[v.dtype] * matrix.abs().amax((1, 2))).any():
+                    return matrix
+        return self._rows(1)
+
+    def _rows(self, size: int) -> Tensor:
         starts, n = self.gradient.shape
-        matrix = self.gradient.new_zeros(starts, n, n)
-        most = max(1, CHUNK_BYTES // (self.survey.largest * matrix.element_size()))
-        size = math.ceil(n / math.ceil(n / most))
+        matrix = self.gradient.new_empty(starts, n, n)
         for first in range(0, n, size):
             units = matrix.new_zeros(min(size, n - first), n)
             units.diagonal(first).fill_(1)
-            matrix[:, first : first + size] = self._rows(units.unsqueeze(1).expand(-1, starts, n))
+            units = units.unsqueeze(1).expand(-1, starts, n)
+            if size == 1:
+                matrix[:, first] = self.product(units[0])
+            else:
+                matrix[:, first : first + size] = torch.vmap(self.product, out_dims=1)(units)
         return matrix
 
-    def _rows(self, units: Tensor) -> Tensor:
-        if len(units) > 1:
-            with warnings.catch_warnings(), suppress(NoSecondDerivative, RuntimeError):
-                warnings.filterwarnings("ignore", "There is a performance drop")
-                return torch.vmap(self.product, out_dims=1)(units)
-        # Some backward formulas cannot be vectorised, and still work one row at a time.
-        return torch.stack([self.product(unit) for unit in units], dim=1)
+
+def probe_vector(like: Tensor) -> Tensor:
+    """A fixed vector with no pattern that a Hessian is likely to share."""
+    steps = torch.arange(like.shape[1], dtype=like.dtype, device=like.device)
+    return (1 + 2.4 * steps).cos_().expand_as(like)

@@ -1,0 +1,98 @@
+"""Time and peak memory against the number of parameters and of starts."""
+
+import argparse
+import multiprocessing
+import resource
+import sys
+from collections.abc import Callable
+from functools import partial
+from time import perf_counter
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_leaves
+
+import torch_newtonopt as no
+
+from .. import functions
+from ..networks import logistic
+from ..report import Report, progress
+
+Row = dict[str, Any]
+_STEPS = 20
+
+
+def _steps(n: int, seed: int) -> Row:
+    """LkQN on a separable quadratic, whose own cost is taken out."""
+    curvature = torch.logspace(0, 4, n, dtype=torch.float64)
+    w = torch.ones(n, dtype=torch.float64, requires_grad=True)
+    optimizer, inside = no.LkQN([w], max_iter=_STEPS), 0.0
+
+    def closure() -> Tensor:
+        nonlocal inside
+        began = perf_counter()
+        w.grad = curvature * w.detach()
+        loss = 0.5 * w.grad @ w.detach()
+        inside += perf_counter() - began
+        return loss
+
+    began = perf_counter()
+    optimizer.step(closure)
+    seconds = (perf_counter() - began - inside) / _STEPS
+    state = sum(v.numel() for v in tree_leaves(dict(optimizer.state)) if isinstance(v, Tensor))
+    return {"seconds": seconds, "state vectors": state / n}
+
+
+def _truncated(n: int, seed: int) -> Row:
+    problem, began = functions.separated_rosenbrock(n), perf_counter()
+    result = no.minimize(*problem, no.TruncatedNewton, **no.TruncatedNewton.PAPER)
+    return {"seconds": perf_counter() - began, "status": str(result.status)}
+
+
+def _starts(count: int, seed: int) -> Row:
+    task = logistic.load("xor")
+    study = no.multistart(task.function, task.starts(count, seed), no.LBFGS, **task.criterion)
+    return {"seconds": study.seconds, "successes": int(study.success.sum())}
+
+
+CASES: dict[str, tuple[Callable[[int, int], Row], str, tuple[int, ...]]] = {
+    "lkqn": (_steps, "LkQN, a step, by parameters", (10**5, 10**6, 10**7)),
+    "truncated": (_truncated, "TruncatedNewton, a run, by parameters", (2000, 20000, 200000)),
+    "starts": (_starts, "LBFGS on XOR, a study, by starts", (10**4, 3 * 10**4, 10**5)),
+}
+
+
+def _peak_megabytes() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+
+
+def _measure(case: Callable[[int, int], Row], seed: int, size: int) -> Row:
+    torch.set_num_threads(1)
+    case(10, seed)  # warm up
+    before = _peak_megabytes()
+    row = case(size, seed)
+    return {
+        "size": size,
+        **row,
+        "µs per unit": 1e6 * row["seconds"] / size,
+        "added MB": round(_peak_megabytes() - before, 1),
+        "process MB": round(_peak_megabytes()),
+    }
+
+
+def run(args: argparse.Namespace, report: Report) -> None:
+    with report.figure("growth", (10, 3.4)) as figure:
+        for ax, (name, (case, title, sizes)) in zip(
+            figure.subplots(1, 3), CASES.items(), strict=True
+        ):
+            measure = partial(_measure, case, args.seed)
+            if args.quick:
+                rows = [measure(size // 1000 * 2) for size in sizes[:2]]
+            else:  # a new process for each size, since a peak never falls
+                with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+                    rows = [pool.apply(measure, (size,)) for size in progress(sizes, name)]
+            report.table(name, title, rows)
+            ax.loglog([row["size"] for row in rows], [row["seconds"] for row in rows], "o-")
+            ax.set(title=title, xlabel="size", ylabel="seconds")

@@ -1,0 +1,71 @@
+"""The benchmarks run and measure what they say. Nothing here is timed."""
+
+import csv
+import warnings
+from contextlib import suppress
+
+import pytest
+import torch
+
+import torch_newtonopt as no
+from experiments.__main__ import main
+from experiments.benchmarks import fits
+from experiments.benchmarks.meter import Finished, Meter
+from experiments.benchmarks.tasks import TASKS, Task
+from experiments.networks.physics import Burgers, Poisson, tanh_network
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")  # the peers use deprecated parts of torch
+    from experiments.benchmarks.sides import SIDES
+
+
+@pytest.mark.parametrize(
+    ("name", "table", "rows"),
+    [
+        ("benchmark", "poisson", len(SIDES)),
+        ("benchmark-starts", "times", 6),
+        ("benchmark-scaling", "lkqn", 2),
+        ("benchmark-fits", "solved", len(fits.SOLVERS)),
+    ],
+)
+def test_quick_runs(name, table, rows, tmp_path):
+    assert main([name, "--quick", "--out", str(tmp_path)]) == 0
+    with open(tmp_path / f"{name}-{table}.csv", encoding="utf-8-sig") as file:
+        assert len(list(csv.DictReader(file))) == rows
+    assert list(tmp_path.glob("*.png"))
+
+
+@pytest.mark.parametrize("side", SIDES, ids=lambda side: side.name)
+@pytest.mark.filterwarnings("ignore")
+def test_every_side_is_set_up_to_reach_a_low_loss(side):
+    torch.manual_seed(0)
+    x = torch.randn(20, 3, dtype=torch.float64)
+    task = Task(None, lambda model: (model(x)[:, 0] - x.sum(1)).cosh().mean() - 1, 1e-10, 600)
+    meter = Meter(task, tanh_network(3, 1), task.seconds)
+    with suppress(Finished):
+        side.train(meter)
+    assert meter.trace[-1][1] <= task.target
+
+
+@pytest.mark.parametrize("name", TASKS)
+def test_tasks_start_above_their_target_from_a_seed(name):
+    task = TASKS[name](None, True)
+    assert task.loss(task.build(1)) == task.loss(task.build(1)) > task.target > task.floor
+
+
+@pytest.mark.parametrize("equation", [Poisson(), Burgers()])
+def test_the_true_solutions_solve_the_equations(equation):
+    def truth(points):
+        return equation.solution(points)[:, None]
+
+    if isinstance(equation, Burgers):  # the derivative of √t is infinite at zero
+        equation._inside[:, 1].clamp_(min=1e-6)
+    assert equation.loss(truth) < 1e-12
+    assert equation.error(truth) == 0
+
+
+@pytest.mark.parametrize("family", fits.CURVES)
+@pytest.mark.parametrize("method", [no.Shamanskii, no.Broyden])
+def test_defaults_solve_most_badly_scaled_fits(family, method):
+    cases = [fits.fit(family, seed) for seed in range(1000, 1008)]
+    assert sum(case.solved(no.minimize(*case.problem, method).x) for case in cases) >= 6

@@ -1,0 +1,77 @@
+"""The examples, the code in the manual, and the installed package."""
+
+import os
+import re
+import runpy
+import shutil
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def largest_error(output):
+    return float(re.search(r"largest error: (\S+)", output)[1])
+
+
+def run(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    ("name", "bound"), [("regression", 1e-3), ("physics_informed", 1e-3), ("study", 0.2)]
+)
+def test_examples(name, bound, capsys):
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    assert largest_error(capsys.readouterr().out) < bound
+
+
+def test_torchrun_example():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        port = server.getsockname()[1]
+    place = ["--master-addr=127.0.0.1", f"--master-port={port}", "--nproc-per-node=2"]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    command = [sys.executable, "-m", "torch.distributed.run", *place, "examples/distributed.py"]
+    assert largest_error(run(*command, cwd=ROOT, env={**os.environ, **loopback})) < 1e-2
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
+def test_code_in_the_manual_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in blocks(page):
+        exec(block, names)
+    assert names["no"].__name__ == "torch_newtonopt"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_wheel_runs_the_readmes_example_outside_the_checkout(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(ROOT / "torch_newtonopt", source / "torch_newtonopt")
+    for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    options = ["--no-deps", "--no-build-isolation", "--no-index", "--target", site]
+    run(sys.executable, "-m", "pip", "install", *options, source)
+    code = blocks(PAGES[0])[0] + "print(no.__file__)"
+    output = run(
+        sys.executable, "-c", code, cwd=tmp_path, env={**os.environ, "PYTHONPATH": str(site)}
+    )
+    assert "target reached" in output
+    assert str(site) in output
+    assert (site / "torch_newtonopt" / "py.typed").exists()
