@@ -58,6 +58,19 @@ def test_bad_starts_harm_no_other(method):
     assert study.x[study.success].flatten().tolist() == pytest.approx([0.1, 0.1])
 
 
+@every_method
+def test_a_start_stalls_as_it_would_alone_while_others_move(method):
+    def loss(x):  # beyond 20 the gradient promises a fall that the loss stops giving at 40
+        wrong = (40 - x[0].detach()).clamp_min(0) - (x[0] - x[0].detach())
+        return torch.where(x[0] > 20, wrong, rosenbrock(x))
+
+    options = {"max_iter": 12, "line_search": "armijo"}
+    starts = tensor([39.5, 0], [-1.2, 1], [-2, 3], [0.1, -9])
+    study = no.multistart(loss, starts, method, **options)
+    assert study.status[0] == "stalled"
+    assert study[0].n_eval == no.minimize(loss, starts[0], method, **options).n_eval
+
+
 def test_a_start_whose_algebra_fails_is_one_failure():
     def loss(x):
         return bowl(torch.linalg.cholesky(x.view(1, 1)))

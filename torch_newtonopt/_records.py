@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from ._rows import Flag, all_, column, indices, where
+from ._rows import Flag, all_, any_, column, indices, where
 
 T = TypeVar("T")
 
@@ -34,21 +34,23 @@ def take(value: T, rows: Tensor, in_place: bool = False) -> T:
 
 def select(flag: Flag, a: T, b: T) -> T:
     """``where`` over every field of two dataclasses. A field that ``b`` lacks comes from ``a``."""
-    if isinstance(flag, bool):
-        return a if flag else b
-    out: Any = a
-    if a is b or b is None or (isinstance(a, float) and isinstance(b, float) and a == b):
-        pass
-    elif isinstance(a, list) and isinstance(b, list):
-        out = [select(flag, *pair) for pair in zip(a, b, strict=True)] if b else a
-    elif is_dataclass(a):
-        out = copy.copy(a)
-        vars(out).update({key: select(flag, item, vars(b)[key]) for key, item in vars(a).items()})
-    elif isinstance(a, bool) and isinstance(b, bool):
-        out = a if a == b else flag == a
-    elif isinstance(a, float | Tensor):  # an int is bookkeeping that all starts share
-        out = where(flag, a, b)
-    return out
+    if all_(flag):
+        return a
+    return _select(flag, a, b) if any_(flag) else b
+
+
+def _select(flag: Flag, a: Any, b: Any) -> Any:
+    if a is b or b is None or type(a) is int:  # an int is bookkeeping that all starts share
+        return a
+    if isinstance(a, Tensor) or isinstance(b, Tensor):
+        return where(flag, a, b)
+    if isinstance(a, bool):
+        return flag == a
+    if isinstance(a, float):
+        return a if a == b else where(flag, a, b)
+    if isinstance(a, list):
+        return [_select(flag, *pair) for pair in zip(a, b, strict=True)] if b else a
+    return type(a)(**{key: _select(flag, item, vars(b)[key]) for key, item in vars(a).items()})
 
 
 def survivors(flag: Flag) -> Tensor:

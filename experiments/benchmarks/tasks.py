@@ -26,6 +26,7 @@ class Task:
     seconds: float  # after which a run has failed
     error: Callable[[nn.Module], float] | None = None
     floor: float = 0.0  # the minimum that the target lies just above, if there is one
+    starts: int = 5
 
 
 def _seeded(make: Callable[[], nn.Module]) -> Callable[[int], nn.Module]:
@@ -48,10 +49,10 @@ def _near_minimum(task: Task, starts: int, gap: float) -> Task:
     return replace(task, floor=floor, target=(1 + gap) * floor)
 
 
-def _rbf(name: str, gap: float, seconds: float, path: DataPath, quick: bool) -> Task:
+def _rbf(name: str, gap: float, seconds: float, starts: int, path: DataPath, quick: bool) -> Task:
     examples = getattr(data, name)(path)
     build = partial(RBFNetwork, examples.inputs, NODES[name])
-    task = Task(build, lambda model: model.loss(examples), 0.0, seconds)
+    task = Task(build, lambda model: model.loss(examples), 0.0, seconds, starts=starts)
     return _near_minimum(task, 1 if quick else 15, gap)
 
 
@@ -96,9 +97,10 @@ def _large(path: DataPath, quick: bool) -> Task:
 
 
 TASKS: dict[str, Callable[[DataPath, bool], Task]] = {
-    "building": partial(_rbf, "building", 3e-5, 8),
+    # A third of the runs end in a higher minimum, so a median needs more starts.
+    "building": partial(_rbf, "building", 3e-5, 6, 15),
     # Its two common minima lie 0.047% apart, and this gap admits both.
-    "heart": partial(_rbf, "heart", 5e-4, 4),
+    "heart": partial(_rbf, "heart", 5e-4, 4, 5),
     "ionosphere": _ionosphere,
     "poisson": lambda path, quick: _physics(Poisson(), 1e-7, 8),
     "burgers": lambda path, quick: _physics(Burgers(), 2e-5, 15),

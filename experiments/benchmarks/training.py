@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--sides", nargs="+", metavar="TEXT", help="only names that hold one of these"
     )
-    parser.add_argument("--starts", type=integer(1), default=5, help="default: 5")
+    parser.add_argument("--starts", type=integer(1), help="default: 5, and 15 for building")
     parser.add_argument("--threads", type=integer(1), default=1, help="for every side (default: 1)")
 
 
@@ -44,16 +44,18 @@ def run(args: argparse.Namespace, report: Report) -> None:
     sides = [s for s in SIDES if not args.sides or any(text in s.name for text in args.sides)]
     if not sides:
         sys.exit(f"error: --sides matches none of: {', '.join(side.name for side in SIDES)}")
-    seeds = range(args.seed, args.seed + (1 if args.quick else args.starts))
     summary = []
     with threads(args.threads):
         tasks = {name: TASKS[name](args.data, args.quick) for name in names}
         for name, task in tasks.items():
             task = replace(task, seconds=0.15, target=1e4 * task.target) if args.quick else task
+            seeds = range(args.seed, args.seed + (1 if args.quick else args.starts or task.starts))
             n = sum(p.numel() for p in task.build(0).parameters())
             runs = _race(name, task, [s for s in sides if n <= _DENSE_LIMIT or not s.dense], seeds)
             title = f"{name}: n = {n}, to a loss of {task.target:.7g} within {task.seconds:g} s"
-            note = "Medians, failures included. A side stops once most of its starts have failed."
+            note = (
+                "Medians, failures included. A side stops after most or its first four starts fail."
+            )
             report.table(name, title, [_row(side, done) for side, done in runs.items()], note)
             with report.figure(name, (8.5, 4.6)) as figure:
                 _plot(figure.subplots(), title, task, runs)
@@ -67,7 +69,8 @@ def _race(name: str, task: Task, sides: list[Side], seeds: range) -> dict[Side, 
     for side in sides:
         _time(task, side, seeds[0], task.seconds / 40)  # warm up
     for seed, side in progress([(seed, side) for seed in seeds for side in sides], name):
-        if sum(run.meter.seconds == math.inf for run in runs[side]) <= len(seeds) / 2:
+        failures = sum(run.meter.seconds == math.inf for run in runs[side])
+        if failures <= len(seeds) / 2 and not failures == len(runs[side]) == 4:
             runs[side].append(_time(task, side, seed, task.seconds))
     return runs
 
