@@ -29,8 +29,8 @@ METHODS = {
     **EXTRAS,
 }
 SIZES = dict.fromkeys(METHODS, Size(10, 1000)) | {
-    "NSLQN": Size(10, 10000),
-    "NSLkQN": Size(10, 10000),
+    "NSLQN": Size(10, 2000),
+    "NSLkQN": Size(10, 2000),
     "Shamanskii": Size(1, 150),
     "RegularizedNewton": Size(1, 50),
     "TruncatedNewton": Size(10, 300),

@@ -93,7 +93,7 @@ def _softmax(path: DataPath, quick: bool) -> Task:
 def _large(path: DataPath, quick: bool) -> Task:
     images, labels = _digits()
     build = _seeded(partial(tanh_network, 64, 288, 288, 10))
-    return Task(build, lambda model: nn.functional.cross_entropy(model(images), labels), 1e-5, 10)
+    return Task(build, lambda model: nn.functional.cross_entropy(model(images), labels), 1e-5, 6)
 
 
 TASKS: dict[str, Callable[[DataPath, bool], Task]] = {
@@ -102,8 +102,8 @@ TASKS: dict[str, Callable[[DataPath, bool], Task]] = {
     # Its two common minima lie 0.047% apart, and this gap admits both.
     "heart": partial(_rbf, "heart", 5e-4, 4, 5),
     "ionosphere": _ionosphere,
-    "poisson": lambda path, quick: _physics(Poisson(), 1e-7, 8),
-    "burgers": lambda path, quick: _physics(Burgers(), 2e-5, 15),
+    "poisson": lambda path, quick: _physics(Poisson(), 1e-7, 6),
+    "burgers": lambda path, quick: _physics(Burgers(), 3e-5, 10),
     "digits": _softmax,
     "large": _large,
 }
