@@ -1,6 +1,7 @@
 """The closures that people really write."""
 
 import random
+import warnings
 
 import numpy as np
 import pytest
@@ -99,6 +100,21 @@ def test_none_skips_the_step(method):
         assert torch.equal(weights(model), before)
         optimizer.step(closure)
     assert torch.equal(weights(model), weights(unbroken))
+
+
+@every_method
+def test_the_closures_own_warning_does_not_repeat_with_every_step(method):
+    _, optimizer, closure = training(method, max_iter=1)
+
+    def noisy():
+        warnings.warn("mine", stacklevel=1)
+        return closure()
+
+    with warnings.catch_warnings(record=True) as shown:
+        warnings.simplefilter("default")
+        for _ in range(6):
+            optimizer.step(noisy)
+    assert 1 <= len(shown) <= 2
 
 
 @every_method

@@ -18,7 +18,10 @@ class Finished(BaseException):
 
 @contextmanager
 def threads(count: int) -> Iterator[None]:
-    """The same number of threads for torch and for SciPy's BLAS."""
+    """The same number of threads for torch and for SciPy's BLAS.
+
+    With few cores, more than one slows SciPy down badly, as the two pools spin against each other.
+    """
     before = torch.get_num_threads()
     torch.set_num_threads(count)
     try:

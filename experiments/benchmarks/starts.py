@@ -27,7 +27,7 @@ Evaluate = Callable[[Tensor], tuple[float, Tensor]]
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--starts", type=integer(1), default=1000, help="default: 1000")
-    parser.add_argument("--threads", type=integer(1), default=2, help="for every side (default: 2)")
+    parser.add_argument("--threads", type=integer(1), default=1, help="for every side (default: 1)")
 
 
 def _ours(task: logistic.Task, starts: Tensor) -> tuple[int, int]:

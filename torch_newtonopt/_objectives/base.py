@@ -30,6 +30,7 @@ class Findings:
 
     exact: bool | None = None  # whether autograd's second derivatives hold; None until tried
     audited: bool = False  # whether the closure has been watched for clipping
+    compiled: bool = False  # whether it has called a compiled module
 
 
 class Objective(ABC):

@@ -79,6 +79,7 @@ class ClosureObjective(Objective):
 
     def _meet(self, module: nn.Module) -> None:
         """A wrapper of our parameters shows data-parallel training. We take over its averaging."""
+        self.findings.compiled |= "_orig_mod" in module._modules
         if isinstance(module, nn.parallel.DistributedDataParallel) and not set(
             self._params.tensors
         ).isdisjoint(module.parameters()):
@@ -98,6 +99,10 @@ class ClosureObjective(Objective):
         with ExitStack() as stack:
             if not self.findings.audited:
                 stack.enter_context(warn_of_clipping(self._params.tensors))
+            # Not in every step: touching the filters makes Python repeat the user's warnings.
+            if self.findings.compiled or not self.findings.audited:
+                stack.enter_context(warnings.catch_warnings())
+                warnings.filterwarnings("ignore", "Using `torch.compile.*global hooks")
             stack.enter_context(self._replay.first_call(self._meet))
             returned = self._closure()
         self.findings.audited |= returned is not None

@@ -1,9 +1,8 @@
 """Exact Hessian-vector products and Hessians from the retained graph of a gradient."""
 
 import math
-import warnings
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -72,8 +71,7 @@ class Graph:
         n = self.gradient.shape[1]
         most = CHUNK_BYTES // (self.survey.largest * self.gradient.element_size())
         if min(most, n) > 1:
-            with warnings.catch_warnings(), suppress(NoSecondDerivative, RuntimeError):
-                warnings.filterwarnings("ignore", "There is a performance drop")
+            with _quiet_vmap(), suppress(NoSecondDerivative, RuntimeError):
                 matrix = self._rows(math.ceil(n / math.ceil(n / most)))
                 # Under vmap some backward formulas, cdist's for one, are silently wrong.
                 v = probe_vector(self.gradient)
@@ -94,6 +92,17 @@ class Graph:
             else:
                 matrix[:, first : first + size] = torch.vmap(self.product, out_dims=1)(units)
         return matrix
+
+
+@contextmanager
+def _quiet_vmap() -> Iterator[None]:
+    """No warning about operations without a batching rule: the user did not ask for ``vmap``."""
+    switch = torch._C._functorch._set_vmap_fallback_warning_enabled  # type: ignore[attr-defined]
+    switch(False)
+    try:
+        yield
+    finally:
+        switch(True)
 
 
 def probe_vector(like: Tensor) -> Tensor:

@@ -2,7 +2,6 @@
 
 import random
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -48,9 +47,7 @@ class Replay:
 
         handle = nn.modules.module.register_module_forward_pre_hook(hook)
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Using `torch.compile.*global hooks")
-                yield
+            yield
         finally:
             handle.remove()
             for get, put, same, old in generators:
