@@ -33,6 +33,8 @@ class StrongWolfe(LineSearch[NoMemory]):
         near, far = select(bracketed, line.low, old), select(bracketed, line.high, trial)
         share = _cubic_minimum(near, far)
         inside = clamp(where(finite(share), share, 0.25), 0.1, 0.9)
+        # A slope that has not eased points to a wall ahead, which a cubic would only creep up to.
+        inside = where(passed & (divide(trial.slope, old.slope) >= 1), 0.5, inside)
         beyond = clamp(where(share > 1, share, 4.0), 2.0, 4.0)
         line.length = near.length + where(bracketed, inside, beyond) * (far.length - near.length)
         return still_wide(line)
