@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 from torch import Tensor
 
 from ._objectives.base import Objective, Point
-from ._rows import Flag, Number, divide, dot, positive
+from ._rows import Flag, Number, divide, dot, minimum, positive, where
 
 M = TypeVar("M")
 
@@ -47,6 +47,16 @@ class Step:
         sy = dot(s, y)
         # A product this far below the slope along the step is rounding error.
         return s, y, sy, positive(sy) & (sy > -1e-10 * self.length * self.slope)
+
+    def best_length(self, sy: Number) -> Number:
+        """Where the slope along the line would vanish, if it were linear."""
+        return divide(-self.length * self.length * self.slope, sy)
+
+
+def next_stride(stride: Number, best: Number, valid: Flag) -> Number:
+    """A running mean of the best lengths, at most 1: the first trial of a rule that overshoots."""
+    valid = valid & positive(best)
+    return where(valid, minimum(1.0, stride**0.7 * where(valid, best, 1.0) ** 0.3), stride)
 
 
 @dataclass

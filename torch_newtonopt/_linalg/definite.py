@@ -7,9 +7,16 @@ from .._rows import Flag, Number, flags
 
 
 def solve(factor: Tensor, v: Tensor) -> Tensor:
-    """``(L Lᵀ)⁻¹ v`` for rows ``v`` of shape ``[starts, 1, n]``."""
-    half = torch.linalg.solve_triangular(factor, v.mT, upper=False)
-    return torch.linalg.solve_triangular(factor.mT, half, upper=True).mT
+    """``(L Lᵀ)⁻¹ v`` for ``[starts, n]`` vectors."""
+    half = torch.linalg.solve_triangular(factor, v.unsqueeze(2), upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True).squeeze(2)
+
+
+def inverse(factor: Tensor) -> Tensor:
+    """``(L Lᵀ)⁻¹``. Unlike ``cholesky_inverse``, it does not raise for one start's zero pivot."""
+    identity = torch.eye(factor.shape[1], dtype=factor.dtype, device=factor.device)
+    half = torch.linalg.solve_triangular(factor, identity, upper=False)
+    return half.mT @ half
 
 
 def shifted(matrix: Tensor, shift: Number) -> tuple[Tensor, Flag]:

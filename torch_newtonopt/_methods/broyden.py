@@ -28,7 +28,7 @@ from .._rows import (
     sqrt,
     where,
 )
-from .._rule import Direction, Rule, Step, steepest
+from .._rule import Direction, Rule, Step, next_stride, steepest
 
 
 @dataclass
@@ -38,7 +38,12 @@ class Inverse:
     matrix: Tensor | None = None
     size: Number = 0.0  # zero before the first valid pair
     growth: Number = 1.0  # how much of size comes from self-scaling
-    stride: Number = 1.0  # the first trial: a running mean of the best recent step lengths
+    stride: Number = 1.0  # the first trial, as a share of the full step
+
+    def restart(self, flag: Flag, size: float) -> None:
+        """Begin anew where the matrix has been replaced."""
+        self.size, self.growth = where(flag, size, self.size), where(flag, 1.0, self.growth)
+        self.stride = where(flag, 1.0, self.stride)
 
 
 @dataclass(frozen=True)
@@ -63,7 +68,7 @@ class Family(Rule[Inverse]):
         if any_(size == 0):
             size = where(size == 0, divide(dot(s, s), sy), size)
         h = divide(size * wy, sy)  # yᵀHy/sᵀy
-        b = divide(-step.length * step.length * step.slope, size * sy)  # sᵀH⁻¹s/sᵀy
+        b = divide(step.best_length(sy), size)  # sᵀH⁻¹s/sᵀy
         valid = valid & positive(h) & positive(b)
         if not any_(valid):
             return
@@ -81,11 +86,11 @@ class Family(Rule[Inverse]):
         memory.matrix.baddbmm_(torch.stack((s, w), dim=2), torch.stack(terms, dim=1))
         memory.size = where(valid, divide(size, tau), memory.size)
         if self.self_scaling:
-            self._follow_scaling(memory, where(valid, tau, 1.0), where(valid, b, memory.stride))
+            # Scaling only ever enlarges the matrix, so a unit step tends to overshoot.
+            memory.stride = next_stride(memory.stride, b, valid)
+            self._follow_scaling(memory, where(valid, tau, 1.0))
 
-    def _follow_scaling(self, memory: Inverse, tau: Number, best_length: Number) -> None:
-        # Scaling only ever enlarges the matrix, so a unit step tends to overshoot.
-        memory.stride = minimum(1.0, memory.stride**0.7 * best_length**0.3)
+    def _follow_scaling(self, memory: Inverse, tau: Number) -> None:
         memory.growth = divide(memory.growth, tau)
         # Move the growth into the matrix before that underflows.
         if memory.matrix is not None and any_(memory.growth > 1e3):
@@ -109,8 +114,7 @@ class Family(Rule[Inverse]):
         if memory.matrix is not None:
             identity = torch.full_like(memory.matrix[:, 0], -1).diag_embed()
             memory.matrix = where(flag, identity, memory.matrix)
-        memory.size, memory.growth = where(flag, 0.0, memory.size), where(flag, 1.0, memory.growth)
-        memory.stride = where(flag, 1.0, memory.stride)
+        memory.restart(flag, 0.0)
 
     def footprint(self, n: int) -> int:
         return 3 * n * n + 20 * n

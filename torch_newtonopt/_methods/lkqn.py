@@ -65,8 +65,9 @@ class LkQN(Optimizer):
         secant: Step with the BFGS update of the previous ``A`` (direction I), rather than with the
             new ``A`` (direction II of Algorithm 1; the non-secant form of Algorithm 2).
         scaled: Take a first step of unit length, start from ``(yᵀy/sᵀy) I``, and build ``U`` from
-            ``s`` and ``y`` scaled to equal lengths; and hold still the parameters that have no
-            gradient, which the reflections would move.
+            ``s`` and ``y`` scaled to equal lengths; shorten the first trial by as much as recent
+            ones overshot; and hold still the parameters that have no gradient, which the
+            reflections would move.
 
     Example:
         >>> import torch, torch_newtonopt as no

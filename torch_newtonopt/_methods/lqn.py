@@ -34,8 +34,9 @@ class LQN(Optimizer):
 
     Args:
         secant: Step with the BFGS update of ``A`` itself, rather than with its fit.
-        scaled: Take a first step of unit length, then start from ``(yᵀy/sᵀy) I``; and hold still
-            the parameters that have no gradient, which the transform would move.
+        scaled: Take a first step of unit length, then start from ``(yᵀy/sᵀy) I``; shorten the
+            first trial by as much as recent ones overshot; and hold still the parameters that have
+            no gradient, which the transform would move.
 
     Example:
         >>> import torch, torch_newtonopt as no

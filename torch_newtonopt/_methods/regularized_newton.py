@@ -48,7 +48,7 @@ class ShiftedHessian(Rule[Damping]):
             shift = memory.damping * point.grad_norm
         if self.guarded:
             factor, _ = shifted(matrix, shift)
-            return Direction(-solve(factor, point.grad.unsqueeze(1)).squeeze(1))
+            return Direction(-solve(factor, point.grad))
         matrix.diagonal(dim1=1, dim2=2).add_(shift)
         return Direction(-torch.linalg.solve_ex(matrix, point.grad.unsqueeze(2))[0].squeeze(2))
 

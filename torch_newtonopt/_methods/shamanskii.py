@@ -1,16 +1,14 @@
 """Newton's method with a Hessian that is reused."""
 
 from dataclasses import dataclass
-from functools import partial
 from types import MappingProxyType
 from typing import Never
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._linalg.definite import reflected, shifted, solve
+from .._linalg.definite import inverse, reflected, shifted, solve
 from .._linalg.gill_murray import gill_murray
-from .._linalg.history import History
 from .._objectives.base import Objective, Point
 from .._objectives.curvature import Curvature
 from .._optimizer import Optimizer
@@ -18,75 +16,85 @@ from .._options import BOOLEAN, FRACTION, integer, one_of
 from .._records import take
 from .._rows import Flag, Number, all_, any_, indices, magnitude, not_, where
 from .._rule import Direction, Rule, Step
+from .broyden import Family, Inverse
 from .regularized_newton import adapt_damping
 
-_MOST_PAIRS = 100
+_CORRECTION = Family(theta=None, self_scaling=True)
 
 
 @dataclass
-class Factor(History):
-    """The factor of the last Hessian, and the pairs since then."""
+class Reuse(Inverse):
+    """``matrix`` is the corrected inverse of the last Hessian, or else that Hessian's factor."""
 
-    factor: Tensor | None = None
     k: Number = 0.0  # steps since the start or the last reset
     poor: Flag = False  # the paper's u: the Hessian was much modified, and has not proved itself
     damping: Number = 1.0
 
 
 @dataclass(frozen=True)
-class ReusedHessian(Rule[Factor]):
-    period: int
+class ReusedHessian(Rule[Reuse]):
+    period: int | None
     adaptive: bool
     modification: str
     min_decrease: float
     secant: bool
 
-    Memory = Factor
+    Memory = Reuse
     evaluates = True
 
-    def direction(self, memory: Factor, point: Point, objective: Objective) -> Direction:
-        due = (memory.k % self.period == 0) | (memory.poor & self.adaptive)
-        if memory.factor is None or all_(due):
-            memory.factor, memory.poor = self._factorise(objective, point, memory.damping)
-            memory.clear(True)
+    @property
+    def _corrects(self) -> bool:
+        return self.secant and self.period != 1
+
+    def _on_schedule(self, memory: Reuse, point: Point) -> Flag:
+        # A Hessian costs n products, so a larger one has to serve more steps to pay for itself.
+        return memory.k % (self.period or min(max(point.x.shape[1] // 2, 10), 100)) == 0
+
+    def direction(self, memory: Reuse, point: Point, objective: Objective) -> Direction:
+        due = self._on_schedule(memory, point) | (memory.poor & self.adaptive)
+        if memory.matrix is None or all_(due):
+            memory.matrix, memory.poor = self._renew(objective, point, memory.damping)
         elif isinstance(due, Tensor) and any_(due):
             rows = indices(due)
             part = objective.take(rows), take(point, rows), take(memory.damping, rows)
             poor = due & False | memory.poor
-            memory.factor[rows], poor[rows] = self._factorise(*part)
+            memory.matrix[rows], poor[rows] = self._renew(*part)
             memory.poor = poor
-            memory.clear(due)
-        return Direction(-memory.apply(point.grad, partial(solve, memory.factor)))
+        if not self._corrects:
+            return Direction(-solve(memory.matrix, point.grad))
+        if any_(due):
+            memory.restart(due, 1.0)
+        return _CORRECTION.direction(memory, point, objective)
 
-    def _factorise(
-        self, objective: Objective, point: Point, damping: Number
-    ) -> tuple[Tensor, Flag]:
+    def _renew(self, objective: Objective, point: Point, damping: Number) -> tuple[Tensor, Flag]:
         hessian = Curvature(objective, point).hessian()
         if self.modification == "shift":
-            return shifted(hessian, damping * point.grad_norm)
-        return reflected(hessian) if self.modification == "eigen" else gill_murray(hessian)
+            factor, poor = shifted(hessian, damping * point.grad_norm)
+        else:
+            factor, poor = (reflected if self.modification == "eigen" else gill_murray)(hessian)
+        return inverse(factor).neg_() if self._corrects else factor, poor
 
-    def update(self, memory: Factor, step: Step) -> None:
+    def update(self, memory: Reuse, step: Step) -> None:
         fall = step.old.loss - step.new.loss
         good = (step.length >= 0.1 * step.first) | (
             fall >= self.min_decrease * magnitude(step.old.loss)
         )
         memory.poor = memory.poor & not_(good)
-        on_schedule = memory.k % self.period == 0
+        on_schedule = self._on_schedule(memory, step.old)
         if any_(on_schedule):
             memory.damping = where(on_schedule, adapt_damping(memory.damping, step), memory.damping)
         memory.k = memory.k + 1
-        if self.secant and self.period > 1:
-            memory.push(min(self.period - 1, _MOST_PAIRS), *step.curvature_pair())
+        if self._corrects:
+            _CORRECTION.update(memory, step)
 
-    def reset(self, memory: Factor, flag: Flag) -> None:
+    def reset(self, memory: Reuse, flag: Flag) -> None:
         memory.k, memory.damping = where(flag, 0.0, memory.k), where(flag, 1.0, memory.damping)
 
-    def rebase(self, memory: Factor) -> None:
+    def rebase(self, memory: Reuse) -> None:
         memory.k = 0.0
 
     def footprint(self, n: int) -> int:
-        return 7 * n * n + (16 + 2 * min(self.period, _MOST_PAIRS)) * n
+        return 8 * n * n + 20 * n
 
 
 class Shamanskii(Optimizer):
@@ -98,16 +106,18 @@ class Shamanskii(Optimizer):
 
     ``PAPER`` modifies by Gill and Murray's factorisation, whose directions on a network are huge
     and need some 25 halvings each. The defaults shift the Hessian as ``RegularizedNewton`` does,
-    correct the old factor with BFGS updates, and search for the strong Wolfe conditions.
+    correct its inverse after each step as ``Broyden`` does, and search for the strong Wolfe
+    conditions.
 
     Args:
-        period: The most steps that one Hessian serves. 1 is Newton's method.
+        period: The most steps that one Hessian serves. 1 is Newton's method. None means half the
+            number of parameters, but from 10 to 100.
         adaptive: Renew a much modified Hessian unless a step with it was long or lowered the loss
             by ``min_decrease`` of itself.
         modification: ``"shift"`` adds a multiple of the identity, ``"eigen"`` takes the magnitudes
             of the eigenvalues, and ``"cholesky"`` is Gill and Murray's.
         min_decrease: The paper's ``c_f``.
-        secant: Apply the BFGS updates of the steps since the last Hessian.
+        secant: Correct the last Hessian with the steps since then.
         max_size: The most parameters for which the dense Hessian is formed.
 
     Example:
@@ -139,7 +149,7 @@ class Shamanskii(Optimizer):
     _RULE = ReusedHessian
     _CHECKS = MappingProxyType(
         {
-            "period": integer(1),
+            "period": integer(1).or_none(),
             "adaptive": BOOLEAN,
             "modification": one_of("shift", "eigen", "cholesky"),
             "min_decrease": FRACTION,
@@ -161,7 +171,7 @@ class Shamanskii(Optimizer):
         line_search: str | None = "strong_wolfe",
         decrease: float | None = None,
         weight_decay: float = 0.0,
-        period: int = 10,
+        period: int | None = None,
         adaptive: bool = True,
         modification: str = "shift",
         min_decrease: float = 0.001,

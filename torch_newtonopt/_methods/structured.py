@@ -22,7 +22,7 @@ from .._rows import (
     scale,
     where,
 )
-from .._rule import Direction, Rule, Step
+from .._rule import Direction, Rule, Step, next_stride
 
 Fit = tuple[list[Tensor], Tensor]
 
@@ -35,6 +35,7 @@ class Structure:
     y: Tensor | None = None  # with s, the pair that a secant method has yet to fit into z
     sy: Number = 0.0  # zero where there is none
     informed: Flag = False  # a valid pair has been seen
+    stride: Number = 1.0  # the first trial, as a share of the full step
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,8 @@ class StructuredRule(Rule[Structure]):
         return memory.mirrors, updated_diagonal(z, self.into_basis(memory, y), sy, a_s, dot(s, a_s))
 
     def direction(self, memory: Structure, point: Point, objective: Objective) -> Direction:
-        length = where(memory.informed | (not self.scaled), 1.0, divide(1.0, point.grad_norm))
+        known = memory.informed | (not self.scaled)
+        length = where(known, memory.stride, divide(1.0, point.grad_norm))
         v, z, s, y = -point.grad, memory.z, memory.s, memory.y
         if z is None or s is None:
             return Direction(v, length)
@@ -81,6 +83,9 @@ class StructuredRule(Rule[Structure]):
         if self.scaled and any_(first):
             start = scale(z, divide(dot(y, y), sy))
             z = memory.z = where(first & _sound(start), start, z)
+        if self.scaled:
+            best = step.best_length(sy)
+            memory.stride = next_stride(memory.stride, best, valid & memory.informed)
         memory.informed = memory.informed | valid
         sy = where(valid, sy, 0.0)
         if self.secant:
@@ -106,6 +111,7 @@ class StructuredRule(Rule[Structure]):
             memory.z = where(flag, torch.ones_like(memory.z), memory.z)
         memory.mirrors = [scale(mirror, where(flag, 0.0, 1.0)) for mirror in memory.mirrors]
         memory.sy, memory.informed = where(flag, 0.0, memory.sy), memory.informed & not_(flag)
+        memory.stride = where(flag, 1.0, memory.stride)
 
     def footprint(self, n: int) -> int:
         return 32 * n
