@@ -35,6 +35,7 @@ def test_reuse_saves_a_quarter_of_the_hessians():
         ("xor", no.SDAS, 1000, 200, 0.78),
         ("font", no.GDAM, 40, 2000, 0.95),
         ("font", no.TruncatedNewton, 10, 200, 0.9),
+        ("texture", no.Shamanskii, 10, 200, 0.9),
         ("texture", no.SDAS, 20, 2000, 0.95),
         ("texture", no.GDAM, 20, 2000, 0.95),
         ("ionosphere", no.LkQN, 10, 2000, 0.9),

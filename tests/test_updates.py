@@ -1,16 +1,18 @@
 """Each fast update and factorisation against its plain dense formula."""
 
 import math
+from itertools import pairwise
 
 import pytest
 import scipy.linalg
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import rosenbrock
 
 import torch_newtonopt as no
 from torch_newtonopt._linalg.algebras import adaptive_basis, hartley, reflect
-from torch_newtonopt._linalg.definite import reflected, shifted
+from torch_newtonopt._linalg.definite import inverse, reflected, shifted, solve
 from torch_newtonopt._linalg.gill_murray import gill_murray
 from torch_newtonopt._objectives.base import Point
 from torch_newtonopt._optimizer import configure
@@ -156,10 +158,10 @@ def test_secant_equation_and_definiteness(
     for s, y in pairs(n, 3, seed, parallel):
         s, y = (s * 10.0**s_power).to(dtype), (y * 10.0**y_power).to(dtype)
         model.feed(s, y)
-        inverse = model.inverse().double()
-        assert torch.linalg.eigvalsh(inverse + inverse.T).min() > 0
+        matrix = model.inverse().double()
+        assert torch.linalg.eigvalsh(matrix + matrix.T).min() > 0
         if (method, options) in SECANT:
-            error = (inverse @ y.double() - s).norm() / s.double().norm()
+            error = (matrix @ y.double() - s).norm() / s.double().norm()
             assert error < 8 * math.sqrt(torch.finfo(dtype).eps)
 
 
@@ -224,3 +226,42 @@ def test_spectral_modifications(seed):
     assert raised == (least < 0)
     (factor,), _ = reflected(h[None])
     assert (factor @ factor.T).numpy() == pytest.approx(scipy.linalg.sqrtm(h @ h).real)
+
+
+def test_a_singular_factor_harms_no_other_start():
+    h, v = symmetric(4, 1), torch.ones(2, 4, dtype=F64)
+    factors = torch.stack([torch.linalg.cholesky(h), 0 * h])
+    torch.testing.assert_close(inverse(factors)[0], h.inverse())
+    torch.testing.assert_close(solve(factors, v)[0], h.inverse() @ v[0])
+
+
+@pytest.mark.parametrize(
+    ("n", "expected"),
+    [
+        (20, [0, 10, 20, 30, 40, 50, 60, 70]),
+        (36, [0, 10, 20, 30, 45, 63]),
+        (99, [0, 10, 20, 30, 45, 68]),
+    ],
+)
+def test_shamanskiis_period_grows_up_to_half_the_size(n, expected):
+    start = torch.full((n,), -1.2, dtype=F64)
+    result = no.minimize(
+        rosenbrock, start, no.Shamanskii, adaptive=False, max_iter=75, history=True
+    )
+    steps = pairwise(entry.n_hessian for entry in result.history)
+    assert [k for k, (before, after) in enumerate(steps) if after > before] == expected
+
+
+@pytest.mark.parametrize("method", [no.LQN, no.LkQN, no.Broyden])
+def test_overshoots_shorten_the_first_trial_until_a_reset(method):
+    model, ((s, y),) = Model(method, 3), pairs(3, 1)
+    model.feed(s, y)
+    assert model.memory.stride == pytest.approx(1, abs=0.1)
+    for _ in range(3):
+        old, new = Point(model.zero, 0.0, model.zero, 1.0), Point(s[None], 0.0, y[None], 1.0)
+        slope = -0.1 * (s @ y).item() * getattr(model.memory, "size", 1)  # best at a tenth
+        before = model.memory.stride
+        model.rule.update(model.memory, Step(old, new, s[None], slope, 1.0, 1.0))
+        assert 0.1 < model.memory.stride < before
+    model.rule.reset(model.memory, True)
+    assert model.memory.stride == 1

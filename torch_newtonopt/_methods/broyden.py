@@ -53,6 +53,11 @@ class Family(Rule[Inverse]):
 
     Memory = Inverse
 
+    @property
+    def shortens(self) -> bool:
+        """Whether ``stride`` is used. Scaling only enlarges the matrix, so full steps overshoot."""
+        return self.self_scaling
+
     def direction(self, memory: Inverse, point: Point, objective: Objective) -> Direction:
         if memory.matrix is None:
             return steepest(point)
@@ -85,9 +90,9 @@ class Family(Rule[Inverse]):
         terms = add(scale(s, ss), sw, w), add(scale(s, sw), ww, w)
         memory.matrix.baddbmm_(torch.stack((s, w), dim=2), torch.stack(terms, dim=1))
         memory.size = where(valid, divide(size, tau), memory.size)
-        if self.self_scaling:
-            # Scaling only ever enlarges the matrix, so a unit step tends to overshoot.
+        if self.shortens:
             memory.stride = next_stride(memory.stride, b, valid)
+        if self.self_scaling:
             self._follow_scaling(memory, where(valid, tau, 1.0))
 
     def _follow_scaling(self, memory: Inverse, tau: Number) -> None:

@@ -14,12 +14,21 @@ from .._objectives.curvature import Curvature
 from .._optimizer import Optimizer
 from .._options import BOOLEAN, FRACTION, integer, one_of
 from .._records import take
-from .._rows import Flag, Number, all_, any_, indices, magnitude, not_, where
+from .._rows import Flag, Number, all_, any_, clamp, indices, magnitude, not_, where
 from .._rule import Direction, Rule, Step
 from .broyden import Family, Inverse
 from .regularized_newton import adapt_damping
 
-_CORRECTION = Family(theta=None, self_scaling=True)
+
+class _Correction(Family):
+    """BFGS with a shortened first trial. Self-scaling would undo the shift, and saturate units."""
+
+    @property
+    def shortens(self) -> bool:
+        return True
+
+
+_CORRECTION = _Correction(theta=0.0, self_scaling=False)
 
 
 @dataclass
@@ -27,6 +36,7 @@ class Reuse(Inverse):
     """``matrix`` is the corrected inverse of the last Hessian, or else that Hessian's factor."""
 
     k: Number = 0.0  # steps since the start or the last reset
+    last: Number = 0.0  # k at the last Hessian that the period asked for
     poor: Flag = False  # the paper's u: the Hessian was much modified, and has not proved itself
     damping: Number = 1.0
 
@@ -46,12 +56,14 @@ class ReusedHessian(Rule[Reuse]):
     def _corrects(self) -> bool:
         return self.secant and self.period != 1
 
-    def _on_schedule(self, memory: Reuse, point: Point) -> Flag:
-        # A Hessian costs n products, so a larger one has to serve more steps to pay for itself.
-        return memory.k % (self.period or min(max(point.x.shape[1] // 2, 10), 100)) == 0
+    def _scheduled(self, memory: Reuse, n: int) -> Flag:
+        # The curvature changes fastest early on, and a Hessian costs n products.
+        period = self.period or clamp(memory.last / 2, 10.0, min(max(n / 2, 10.0), 100.0))
+        return (memory.k == 0) | (memory.k - memory.last >= period)
 
     def direction(self, memory: Reuse, point: Point, objective: Objective) -> Direction:
-        due = self._on_schedule(memory, point) | (memory.poor & self.adaptive)
+        scheduled = self._scheduled(memory, point.x.shape[1])
+        due = scheduled | (memory.poor & self.adaptive)
         if memory.matrix is None or all_(due):
             memory.matrix, memory.poor = self._renew(objective, point, memory.damping)
         elif isinstance(due, Tensor) and any_(due):
@@ -60,6 +72,7 @@ class ReusedHessian(Rule[Reuse]):
             poor = due & False | memory.poor
             memory.matrix[rows], poor[rows] = self._renew(*part)
             memory.poor = poor
+        memory.last = where(scheduled, memory.k, memory.last)
         if not self._corrects:
             return Direction(-solve(memory.matrix, point.grad))
         if any_(due):
@@ -80,7 +93,7 @@ class ReusedHessian(Rule[Reuse]):
             fall >= self.min_decrease * magnitude(step.old.loss)
         )
         memory.poor = memory.poor & not_(good)
-        on_schedule = self._on_schedule(memory, step.old)
+        on_schedule = memory.k == memory.last
         if any_(on_schedule):
             memory.damping = where(on_schedule, adapt_damping(memory.damping, step), memory.damping)
         memory.k = memory.k + 1
@@ -106,18 +119,18 @@ class Shamanskii(Optimizer):
 
     ``PAPER`` modifies by Gill and Murray's factorisation, whose directions on a network are huge
     and need some 25 halvings each. The defaults shift the Hessian as ``RegularizedNewton`` does,
-    correct its inverse after each step as ``Broyden`` does, and search for the strong Wolfe
+    correct its inverse with BFGS updates, renew it ever less often, and search for the strong Wolfe
     conditions.
 
     Args:
-        period: The most steps that one Hessian serves. 1 is Newton's method. None means half the
-            number of parameters, but from 10 to 100.
+        period: The most steps that one Hessian serves. 1 is Newton's method. None means 10 at
+            first, then half the steps so far, up to 100 or half the number of parameters.
         adaptive: Renew a much modified Hessian unless a step with it was long or lowered the loss
             by ``min_decrease`` of itself.
         modification: ``"shift"`` adds a multiple of the identity, ``"eigen"`` takes the magnitudes
             of the eigenvalues, and ``"cholesky"`` is Gill and Murray's.
         min_decrease: The paper's ``c_f``.
-        secant: Correct the last Hessian with the steps since then.
+        secant: Apply the BFGS updates of the steps since the last Hessian.
         max_size: The most parameters for which the dense Hessian is formed.
 
     Example:
