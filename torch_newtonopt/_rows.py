@@ -129,18 +129,18 @@ def _widen(a: Tensor) -> Tensor:
     return (a.cpu() if a.is_mps else a).double()
 
 
-def scale(v: Tensor, a: Number) -> Tensor:
+def scale(v: Tensor, a: Number, out: Tensor | None = None) -> Tensor:
     """Each start's vector or matrix times its number."""
     if isinstance(a, Tensor):
         a = (a if v.ndim == 2 else a.unsqueeze(2)).to(v.dtype)
-    return v.mul(a)
+    return v.mul(a) if out is None else torch.mul(v, a, out=out)
 
 
-def add(u: Tensor, a: Number, v: Tensor) -> Tensor:
-    """``u + a v`` for vectors."""
+def add(u: Tensor, a: Number, v: Tensor, out: Tensor | None = None) -> Tensor:
+    """``u + a v`` for vectors. For millions of values, ``out=u`` is several times as fast."""
     if isinstance(a, Tensor):
-        return torch.addcmul(u, a.to(v.dtype), v)
-    return torch.add(u, v, alpha=a) if abs(a) < _LARGE else u + v * a
+        return torch.addcmul(u, a.to(v.dtype), v, out=out)
+    return torch.add(u, v, alpha=a, out=out) if abs(a) < _LARGE else torch.add(u, v * a, out=out)
 
 
 def combine(weights: Tensor, matrix: Tensor) -> Tensor:

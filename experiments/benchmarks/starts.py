@@ -7,6 +7,7 @@ that are SciPy's defaults. All evaluate the same function.
 import argparse
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from time import perf_counter
 
 import numpy as np
@@ -22,6 +23,7 @@ from ..report import Report, progress
 from .meter import Finished, threads
 
 HISTORY, MAX_ITER, GRAD_TOL, LOSS_TOL = 10, 1000, 1e-5, 2.2e-9
+TURNS = 5
 Evaluate = Callable[[Tensor], tuple[float, Tensor]]
 
 
@@ -94,11 +96,31 @@ def _loop(
     return successes, evaluations
 
 
+_OURS = "multistart LBFGS"
 SIDES: dict[str, Callable[[logistic.Task, Tensor], tuple[int, int]]] = {
-    "multistart LBFGS": _ours,
-    "loop of scipy L-BFGS-B": lambda task, starts: _loop(_scipy, task, starts),
-    "loop of torch LBFGS": lambda task, starts: _loop(_torch, task, starts),
+    _OURS: _ours,
+    "loop of scipy L-BFGS-B": partial(_loop, _scipy),
+    "loop of torch LBFGS": partial(_loop, _torch),
 }
+
+
+def _race(task: logistic.Task, starts: Tensor) -> dict[str, np.ndarray]:
+    """Each side's successes, evaluations and seconds.
+
+    So that a slow spell of the machine hits all sides, they take turns: the loops run a part of
+    the starts at each turn, and ours all of them, which is averaged.
+    """
+    totals = {label: np.zeros(3) for label in SIDES}
+    for side in SIDES.values():
+        side(task, starts[:2])  # warm up
+    parts = starts.chunk(TURNS)
+    for part in parts:
+        for label, side in SIDES.items():
+            began = perf_counter()
+            counts = side(task, starts if label == _OURS else part)
+            totals[label] += (*counts, perf_counter() - began)
+    totals[_OURS] /= len(parts)
+    return totals
 
 
 def run(args: argparse.Namespace, report: Report) -> None:
@@ -107,17 +129,13 @@ def run(args: argparse.Namespace, report: Report) -> None:
     rows, times = [], {}
     with threads(args.threads):
         for name, task in tasks.items():
-            starts, ours = task.starts(count, args.seed), 0.0
-            for label, side in SIDES.items():
-                side(task, starts[:2])  # warm up
-                began = perf_counter()
-                successes, evaluations = side(task, starts)
-                seconds = times[f"{name}: {label}"] = perf_counter() - began
-                ours = ours or seconds
-                counts = {"successes": successes, "evaluations": evaluations}
-                timing = {"seconds": seconds, "× ours": round(seconds / ours, 1)}
+            totals = _race(task, task.starts(count, args.seed))
+            for label, (successes, evaluations, seconds) in totals.items():
+                times[f"{name}: {label}"] = seconds
+                counts = {"successes": round(successes), "evaluations": round(evaluations)}
+                timing = {"seconds": seconds, "× ours": round(seconds / totals[_OURS][2], 1)}
                 rows.append({"network": name, "side": label, **counts, **timing})
-    report.table("times", f"{count} starts, {args.threads} threads", rows)
+    report.table("times", f"Starts: {count}; threads: {args.threads}", rows)
     with report.figure("times") as figure:
         ax = figure.subplots()
         ax.barh(list(times), list(times.values()), log=True)

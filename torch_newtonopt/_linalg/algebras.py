@@ -17,16 +17,26 @@ def hartley(v: Tensor) -> Tensor:
 
 def reflect(v: Tensor, mirrors: Sequence[Tensor]) -> Tensor:
     """Apply ``I − m mᵀ`` for each mirror in turn. A mirror has length ``√2``, or is zero."""
+    out = None
     for mirror in mirrors:
-        v = add(v, -dot(mirror, v), mirror)
+        v = out = add(v, -dot(mirror, v), mirror, out)
     return v
 
 
 def _mirror(v: Tensor, reference: Number) -> Tensor:
+    """Turn ``v`` into a mirror, in place."""
     # Below √eps, dropping the reflection is a smaller error than trusting its direction.
     size = norm(v)
     significant = size > math.sqrt(torch.finfo(v.dtype).eps) * reference
-    return scale(v, where(significant, divide(math.sqrt(2), size), 0.0))
+    return scale(v, where(significant, divide(math.sqrt(2), size), 0.0), out=v)
+
+
+def _flat(like: Tensor, peak: Number, e: Number, place: int) -> Tensor:
+    """``peak`` at one place, and ``e`` times it at the others."""
+    out = torch.empty_like(like)
+    out[:] = peak * e
+    out[:, place, None] += peak * (1 - e)
+    return out
 
 
 def adaptive_basis(s: Tensor, y: Tensor, sy: Number, balanced: bool) -> tuple[list[Tensor], Tensor]:
@@ -43,17 +53,13 @@ def adaptive_basis(s: Tensor, y: Tensor, sy: Number, balanced: bool) -> tuple[li
     unit = 1 / sqrt(1 + (n - 1) * e * e)
     if balanced:
         y, y_size = scale(y, divide(1.0, ratio)), s_size
-    inner = torch.ones_like(s)
-    ends = inner.new_zeros(2, n)
-    ends[0, 0] = ends[1, -1] = 1
-    first, last = ends.expand(len(s), 2, n).unbind(1)
-    r = add(scale(inner, s_size * unit * e), s_size * unit * (1 - e), last)
-    x = add(scale(inner, y_size * unit * e), y_size * unit * (1 - e), first)
+    r, x = _flat(s, s_size * unit, e, -1), _flat(s, y_size * unit, e, 0)
     u = _mirror((s - r).sub_(y).add_(x), s_size + y_size)
     # Both vectors give the same second mirror, and the shorter gives it with less rounding.
     short = s_size <= y_size
-    p = _mirror(reflect(where(short, s, y), [u]) - where(short, r, x), minimum(s_size, y_size))
-    return [u, p], scale(x.div_(r), ratio) if balanced else x.div_(r)
+    p = _mirror(reflect(where(short, s, y), [u]).sub_(where(short, r, x)), minimum(s_size, y_size))
+    z = x.div_(r)
+    return [u, p], scale(z, ratio, out=z) if balanced else z
 
 
 def reflected_diagonal(z: Tensor, mirrors: Sequence[Tensor]) -> Tensor:

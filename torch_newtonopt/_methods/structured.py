@@ -70,10 +70,10 @@ class StructuredRule(Rule[Structure]):
         else:
             rho = where(memory.sy > 0, divide(1.0, memory.sy), 0.0)
             a = rho * dot(s, v)
-            v = self.from_basis(memory, self.into_basis(memory, add(v, -a, y)).div_(z))
-            v = add(v, a - rho * dot(y, v), s)
+            v = self.from_basis(memory, self.into_basis(memory, add(v, -a, y, out=v)).div_(z))
+            v = add(v, a - rho * dot(y, v), s, out=v)
         if self.scaled:  # U mixes all coordinates, and would move those that the loss ignores
-            v = v.mul_(torch.logical_or(s, point.grad))
+            v = v.masked_fill_(~torch.logical_or(s, point.grad), 0)
         return Direction(v, length)
 
     def update(self, memory: Structure, step: Step) -> None:
