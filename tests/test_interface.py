@@ -182,3 +182,15 @@ def test_history_callback_and_progress(capsys):
     assert (result.x.shape, result.x.dtype) == (x0.shape, x0.dtype)
     assert not x0.any()
     assert "BFGS" in capsys.readouterr().err
+
+
+def test_an_option_that_changes_in_place_is_read_again():
+    model, optimizer, closure = training(no.SDAS, max_iter=1)
+    rate = torch.tensor(1.0)
+    for value, steps in [(1.0, 1), (0.0, 1), (1.0, 2)]:
+        optimizer.param_groups[0]["lr"] = rate.fill_(value)
+        optimizer.step(closure)
+        assert optimizer.result.n_iter == steps
+    model.half()
+    with pytest.raises(ValueError, match="float16"):
+        optimizer.step(closure)

@@ -1,6 +1,5 @@
 """BFGS updates of an inverse Hessian, kept as the latest pairs."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,19 +62,16 @@ class History:
         self.inverse[*place, place[1]] = 1
         self.slot = where(valid, (self.slot + 1) % size, self.slot)
 
-    def apply(self, v: Tensor, initial: Callable[[Tensor], Tensor]) -> Tensor:
-        """``H v``, where ``H`` is the matrix ``initial`` updated with all the pairs.
-
-        ``initial`` maps a ``[starts, 1, n]`` tensor to a new one.
-        """
+    def apply(self, v: Tensor, gamma: Number) -> Tensor:
+        """``H v``, where ``H`` is ``gamma I`` updated with all the pairs."""
         s, y, inverse, used = self.s, self.y, self.inverse, self.used
-        v = v.unsqueeze(1)
         if s is None or y is None or inverse is None or not used:
-            return initial(v).squeeze(1)
+            return scale(v, gamma)
+        v = v.unsqueeze(1)
         if used < s.shape[1]:
             s, y, inverse = s[:, :used], y[:, :used], inverse[:, :used, :used]
         u = torch.bmm(torch.bmm(v, s.mT), inverse.mT)
-        r = initial(torch.baddbmm(v, u, y, alpha=-1))
+        r = scale(torch.baddbmm(v, u, y, alpha=-1), gamma)
         weights = torch.bmm(u.baddbmm_(r, y.mT, alpha=-1), inverse)
         return r.baddbmm_(weights, s).squeeze(1)
 

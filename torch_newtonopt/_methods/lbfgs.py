@@ -10,7 +10,7 @@ from .._linalg.history import History
 from .._objectives.base import Objective, Point
 from .._optimizer import Optimizer
 from .._options import integer
-from .._rows import Flag, Number, divide, dot, positive, scale, where
+from .._rows import Flag, Number, divide, dot, positive, where
 from .._rule import Direction, Rule, Step
 
 
@@ -27,7 +27,7 @@ class LimitedMemory(Rule[Pairs]):
 
     def direction(self, memory: Pairs, point: Point, objective: Objective) -> Direction:
         gamma = where(memory.gamma > 0, memory.gamma, divide(1.0, point.grad_norm))
-        return Direction(memory.apply(point.grad, lambda v: scale(v, gamma)).neg_())
+        return Direction(memory.apply(point.grad, gamma).neg_())
 
     def update(self, memory: Pairs, step: Step) -> None:
         s, y, sy, valid = step.curvature_pair()
