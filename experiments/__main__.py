@@ -69,7 +69,8 @@ if __name__ == "__main__":
     try:
         sys.exit(main(sys.argv[1:]))
     except ModuleNotFoundError as missing:
-        sys.exit(f"error: {missing}; run pip install -e '.[experiments]'")
+        extra = "benchmarks" if sys.argv[1].startswith("benchmark") else "experiments"
+        sys.exit(f"error: {missing}; run pip install -e '.[{extra}]'")
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         sys.exit(130)

@@ -119,3 +119,18 @@ def test_a_table_labels_the_papers_columns_and_keeps_text_as_text(tmp_path, caps
     assert (first["name"], first["paper n"], float(first["loss"])) == ("'=1+1", "", -1 / 3)
     assert (second["n"], second["paper n"]) == ("2", "3")
     assert "-0.333333" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("name", "module", "extra"),
+    [("benchmark", "threadpoolctl", "benchmarks"), ("demo", "experiments.report", "experiments")],
+)
+def test_a_missing_package_names_the_extra_that_has_it(name, module, extra):
+    code = f"import runpy, sys; sys.modules[{module!r}] = None; "
+    code += "runpy.run_module('experiments', run_name='__main__')"
+    root = Path(__file__).parent.parent
+    done = subprocess.run(
+        [sys.executable, "-c", code, name], capture_output=True, text=True, cwd=root
+    )
+    assert done.returncode == 1
+    assert f"pip install -e '.[{extra}]'" in done.stderr
