@@ -133,7 +133,7 @@ def scale(v: Tensor, a: Number, out: Tensor | None = None) -> Tensor:
     """Each start's vector or matrix times its number."""
     if isinstance(a, Tensor):
         a = (a if v.ndim == 2 else a.unsqueeze(2)).to(v.dtype)
-    return v.mul(a) if out is None else torch.mul(v, a, out=out)
+    return torch.mul(v, a, out=out)
 
 
 def add(u: Tensor, a: Number, v: Tensor, out: Tensor | None = None) -> Tensor:

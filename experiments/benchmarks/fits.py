@@ -3,6 +3,7 @@
 import argparse
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -96,20 +97,18 @@ def _scipy(method: str, options: dict[str, float], problem: Problem) -> Tensor:
         return hessian(problem.fn, torch.from_numpy(x), vectorize=True).numpy()
 
     last = [problem.start.numpy()]
-    with warnings.catch_warnings():
+    # If SciPy fails, its last iterate still counts.
+    with warnings.catch_warnings(), suppress(ArithmeticError, UnboundLocalError, ValueError):
         warnings.simplefilter("ignore")
-        try:
-            scipy.optimize.minimize(
-                value_and_gradient,
-                last[0],
-                method=method,
-                jac=True,
-                hess=matrix if method == "trust-exact" else None,
-                callback=last.append,
-                options={"maxiter": 1000, **options},
-            )
-        except (ArithmeticError, UnboundLocalError, ValueError):  # its last iterate still counts
-            return torch.from_numpy(last[-1])
+        scipy.optimize.minimize(
+            value_and_gradient,
+            last[0],
+            method=method,
+            jac=True,
+            hess=matrix if method == "trust-exact" else None,
+            callback=last.append,
+            options={"maxiter": 1000, **options},
+        )
     return torch.from_numpy(last[-1])
 
 

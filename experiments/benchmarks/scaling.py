@@ -18,6 +18,7 @@ import torch_newtonopt as no
 from .. import functions
 from ..networks import logistic
 from ..report import Report, progress
+from .meter import threads
 
 Row = dict[str, Any]
 _STEPS = 20
@@ -69,10 +70,10 @@ def _peak_megabytes() -> float:
 
 
 def _measure(case: Callable[[int, int], Row], seed: int, size: int) -> Row:
-    torch.set_num_threads(1)
-    case(10, seed)  # warm up
-    before = _peak_megabytes()
-    row = case(size, seed)
+    with threads(1):
+        case(10, seed)  # warm up
+        before = _peak_megabytes()
+        row = case(size, seed)
     return {
         "size": size,
         **row,

@@ -58,7 +58,7 @@ class ReusedHessian(Rule[Reuse]):
 
     def _scheduled(self, memory: Reuse, n: int) -> Flag:
         # The curvature changes fastest early on, and a Hessian costs n products.
-        period = self.period or clamp(memory.last / 2, 10.0, min(max(n / 2, 10.0), 100.0))
+        period = self.period or clamp(memory.last / 2, 10.0, clamp(n / 2, 10.0, 100.0))
         return (memory.k == 0) | (memory.k - memory.last >= period)
 
     def direction(self, memory: Reuse, point: Point, objective: Objective) -> Direction:
