@@ -9,7 +9,7 @@ from torch_newtonopt._closures.calls import Calls
 from torch_newtonopt._closures.modes import CallerModes
 from torch_newtonopt._closures.parameters import Parameters
 from torch_newtonopt._closures.wrappers import Ranks
-from torch_newtonopt._jacobians.linearizer import Linearizer
+from torch_newtonopt._least_squares.linearizer import Linearizer
 from torch_newtonopt._objectives.base import Findings
 from torch_newtonopt._objectives.closure import ClosureObjective
 from torch_newtonopt._objectives.function import FunctionObjective

@@ -6,16 +6,16 @@ from typing import Any
 
 from torch import Tensor
 
-from ._jacobians.choice import routes_for
-from ._jacobians.router import slow_passes
-from ._jacobians.routes import Block
+from ._closures.tape import Tape
+from ._least_squares.jacobians.choice import routes_for
+from ._least_squares.jacobians.router import slow_passes
+from ._least_squares.jacobians.routes import Block
+from ._least_squares.squares.terms import SQUARES, live_squares
 from ._methods.broyden import Broyden
 from ._methods.lbfgs import LBFGS
 from ._methods.levenberg_marquardt import LevenbergMarquardt
 from ._objectives.base import Objective
 from ._optim.optimizer import Optimizer
-from ._squares.tape import Tape
-from ._squares.terms import SQUARES, live_squares
 
 _DENSE = 5000  # parameters, above which an n × n matrix costs more time than it saves
 _LEAST_SQUARES = (*SQUARES, "Huber")

@@ -9,8 +9,8 @@ from torch.nn.utils.parametrizations import weight_norm
 from torch.utils.checkpoint import checkpoint
 
 import torch_newtonopt as no
-from torch_newtonopt._jacobians import choice, routes
-from torch_newtonopt._jacobians import model as models
+from torch_newtonopt._least_squares import model as models
+from torch_newtonopt._least_squares.jacobians import choice, routes
 from torch_newtonopt._studies.on_module import OnModule
 
 pytestmark = pytest.mark.filterwarnings("ignore:the Jacobian of")

@@ -22,8 +22,8 @@ from experiments.benchmarks import curves
 from experiments.common import functions
 from experiments.networks import logistic
 from experiments.networks.pointwise import InverseHeat
-from torch_newtonopt._linalg.damped import Dual, Normal, Triangular
-from torch_newtonopt._methods import geodesic
+from torch_newtonopt._least_squares import geodesic
+from torch_newtonopt._least_squares.solvers.direct import Dual, Normal, Triangular
 
 LM, F64 = no.LevenbergMarquardt, torch.float64
 T = torch.linspace(0, 3, 30, dtype=F64)

@@ -14,7 +14,6 @@ from torch import Tensor, nn
 from .._curvature.capture import BackwardCapture
 from .._curvature.switches import twice_differentiable
 from .._objectives.base import Findings
-from .._squares.tape import BackwardRecorder
 from .._torch_internals import is_compiled
 from .._warn import warn
 from .clipping import warn_of_clipping
@@ -23,6 +22,7 @@ from .modes import CallerModes
 from .parameters import Parameters
 from .reach import named_modules
 from .replay import Replay
+from .tape import BackwardRecorder
 from .team import Skipped
 from .wrappers import NewWrapper, Ranks
 

@@ -32,15 +32,15 @@ from .._batch.rows import (
     sqrt,
     where,
 )
-from .._jacobians.model import SMALL, Model
-from .._linalg.bounded import RIGID, step_within
-from .._linalg.damped import Solver
+from .._least_squares.convergence import FitRecords, judge, negligible, rounding_of_residuals
+from .._least_squares.geodesic import accelerated
+from .._least_squares.model import SMALL, Model
+from .._least_squares.solvers.bounded import RIGID, step_within
+from .._least_squares.solvers.direct import Solver
 from .._loop.rule import Direction, Rule, Step
 from .._objectives.base import Objective, Point
 from .._objectives.box import Box
 from .._searches.line import rounding_noise
-from .fit_convergence import FitRecords, judge, negligible, rounding_of_residuals
-from .geodesic import accelerated
 
 _FIRST_DAMPING = 1e-3  # as a share of the largest diagonal entry of D⁻¹JᵀJ
 _LEAST_DAMPING = 1e-30  # as a share of the smallest

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from .._batch.rows import Flag, Number, dot, norm, numbers
+from .._closures.tape import Tape
 from .._curvature.graph import Graph
-from .._squares.tape import Tape
 from .box import Box
 from .tally import Tally
 
 if TYPE_CHECKING:
-    from .._jacobians.linearizer import Linearizer
+    from .._least_squares.linearizer import Linearizer
     from .._tracing.compiled import Compiled
 
 Gradient = Callable[[], Tensor]

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from .._batch.rows import Number, norm
 from .._closures.calls import Calls
+from .._closures.tape import BackwardRecorder, Tape
 from .._closures.team import Skipped, Team
 from .._curvature.capture import BackwardCapture
 from .._curvature.graph import Graph, Survey, survey
-from .._squares.tape import BackwardRecorder, Tape
 from .._warn import warn
 from .base import Findings, Gradient, Objective, Point
 from .projected import WARNING, Evaluation, WeightsChanged, projected

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .._batch.rows import Number, column, numbers
 from .._closures.mistakes import UNDEFINED, check_loss
+from .._closures.tape import Tape
 from .._curvature.graph import Graph, NoSecondDerivative, survey
-from .._squares.tape import Tape
 from .._subclasses import as_plain
 from .base import Findings, Gradient, Objective
 from .tally import BatchTally, Tally

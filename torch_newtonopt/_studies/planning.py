@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._curvature.graph import survey
+from .._least_squares.squares.terms import live_squares
 from .._objectives.function import over_starts
-from .._squares.terms import live_squares
 from .._tracing.agreement import roughly_equal
 from .._tracing.kinds import Untraceable
 from .chunks import first_line, loop_warning

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._result import Term
-from .._squares.tape import Tape
-from .._squares.terms import Squares, find_squares
-from .._warn import warn
+from ..._closures.tape import Tape
+from ..._result import Term
+from ..._warn import warn
+from ..model import Form, Model, RouteFailed, assemble, check_size
+from ..squares.terms import Squares, find_squares
 from .choice import may_be_diagonal, routes_for
-from .model import Form, Model, RouteFailed, assemble, check_size
 from .routes import Backward, Block, ByRows, Diagonal, Forward, Route
 
 # A route is far slower than rows if it takes this many passes, over this many values in all.

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from .._squares.nodes import RESHAPES, SELECTIONS, Edge, Node, inputs, kind, shape_of
-from .._squares.tape import Tape
+from ..._closures.tape import Tape
+from ..squares.nodes import RESHAPES, SELECTIONS, Edge, Node, inputs, kind, shape_of
 from .by_rows import Entry, Ownership, gradients_at, seeded
 from .layers import Layer, layers
 from .owners import find_owners, row_owners

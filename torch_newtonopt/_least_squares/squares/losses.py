@@ -13,7 +13,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._torch_internals import saved
+from ..._torch_internals import saved
 from .nodes import RESHAPES, Node, inputs, kind
 
 Reader = Callable[[Tensor], list[tuple[Tensor, Tensor]]]

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .._curvature.graph import probe_vector
+from ..._curvature.graph import probe_vector
 
 NOBODY, MIXED = -1, -2
 _BASE = 32

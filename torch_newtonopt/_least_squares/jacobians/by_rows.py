@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 from torch.nn.functional import pad
 
-from .._squares.nodes import Node, shape_of
-from .._squares.tape import Tape
+from ..._closures.tape import Tape
+from ..squares.nodes import Node, shape_of
 from .layers import Factors, Layer
 from .passes import pulled_back
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .._batch.rows import times
-from .._linalg.damped import Dual, Normal, System, Triangular
-from .choice import disagree
-from .routes import Block, Diagonal, Route
+from .jacobians.choice import disagree
+from .jacobians.routes import Block, Diagonal, Route
+from .solvers.direct import Dual, Normal, System, Triangular
 
 SMALL = 48  # parameters, up to which the Jacobian is factorised orthogonally
 _KEPT = 1 << 22  # values of a Jacobian that is kept although JᵀJ is smaller

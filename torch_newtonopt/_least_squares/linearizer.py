@@ -8,13 +8,13 @@ from torch import Tensor
 
 from .._batch.records import only_where, select, take
 from .._batch.rows import Flag, add, all_, any_, flags, not_, times
-from .._linalg.damped import Normal
+from .._closures.tape import Tape
 from .._objectives.base import Objective, Point
-from .._squares.tape import Tape
-from .._squares.terms import find_squares
+from .jacobians.router import Router
+from .jacobians.routes import Block, Route
 from .model import Model, in_order
-from .router import Router
-from .routes import Block, Route
+from .solvers.direct import Normal
+from .squares.terms import find_squares
 
 # A larger Jacobian's time goes to its arithmetic, which compiling does not shorten.
 _COMPILED_VALUES = 1 << 18

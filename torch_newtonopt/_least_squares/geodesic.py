@@ -17,9 +17,9 @@ from functools import partial
 from torch import Tensor
 
 from .._batch.rows import Flag, Number, add, any_, divide, dot, numbers, sqrt, where
-from .._jacobians.model import SMALL, Model
-from .._linalg.damped import Solver
 from .._objectives.base import Objective, Point
+from .model import SMALL, Model
+from .solvers.direct import Solver
 
 _PROBE = 0.1  # the share of v at which the residuals are taken for r''
 # A correction costs a call of the closure, which pays where the matrix costs several.

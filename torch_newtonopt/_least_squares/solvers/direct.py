@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._batch.rows import times
-from .definite import solve
+from ..._batch.rows import times
+from ..._linalg.definite import solve
 
 Solver = Callable[[Tensor], Tensor]
 _PANEL = 128

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Size
 
-from .._torch_internals import output_shapes
+from ..._torch_internals import output_shapes
 
 Node = Any
 Edge = tuple[Node, int]  # a node, and which of its operation's outputs is meant

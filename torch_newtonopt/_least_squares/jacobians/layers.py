@@ -11,8 +11,8 @@ from typing import NamedTuple
 from torch import Tensor
 from torch.nn.functional import unfold
 
-from .._squares.nodes import Node, inputs, kind, shape_of
-from .._torch_internals import saved
+from ..._torch_internals import saved
+from ..squares.nodes import Node, inputs, kind, shape_of
 
 Factors = tuple[Tensor, Tensor | None]  # [rows, p] and [rows, q], for a weight of p q values
 

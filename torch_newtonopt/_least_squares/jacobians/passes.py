@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._squares.tape import Tape
-from .._torch_internals import quiet_vmap
+from ..._closures.tape import Tape
+from ..._torch_internals import quiet_vmap
 
 
 def _units(indices: Tensor, size: int, like: Tensor) -> Tensor:

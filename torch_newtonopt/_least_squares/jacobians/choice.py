@@ -6,8 +6,8 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from .._curvature.graph import CHUNK_BYTES, probe_vector
-from .._squares.nodes import kind
+from ..._curvature.graph import CHUNK_BYTES, probe_vector
+from ..squares.nodes import kind
 from .colours import colourings
 from .entries import EntryFinder
 from .owners import MIXED, find_owners

@@ -8,10 +8,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._curvature.graph import CHUNK_BYTES, Survey, nodes, survey
-from .._squares.nodes import Node
-from .._squares.tape import Tape
-from .._squares.terms import Squares
+from ..._closures.tape import Tape
+from ..._curvature.graph import CHUNK_BYTES, Survey, nodes, survey
+from ..squares.nodes import Node
+from ..squares.terms import Squares
 from .by_rows import Entry, rows_of_colour
 from .passes import ForwardProducts, backward_rows
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._squares.nodes import JOINS, RESHAPES, Edge, inputs, kind, shape_of
+from ..squares.nodes import JOINS, RESHAPES, Edge, inputs, kind, shape_of
 
 _ELEMENTWISE = {
     *("Add", "Div", "LogSoftmax", "Mul", "Neg"),

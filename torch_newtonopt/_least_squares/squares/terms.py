@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from .._torch_internals import saved
+from ..._closures.tape import Tape
+from ..._torch_internals import saved
 from .losses import FINDERS, Reader
 from .nodes import JOINS, PRODUCTS, RESHAPES, Node, inputs, kind
 from .products import product
-from .tape import Tape
 
 SQUARES = ("square", "norm", "variance")
 # With one operand that needs a gradient, these keep a sum of squares zero where its squares are.

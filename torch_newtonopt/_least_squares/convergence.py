@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from .._batch.rows import Flag, dot, flags, magnitude, norm, not_, numbers
-from .._jacobians.model import Model
-from .._linalg.damped import Triangular
 from .._objectives.base import Point
 from .._searches.line import rounding_noise
+from .model import Model
+from .solvers.direct import Triangular
 
 # Relative steps: one that is not worth taking, and one that is small if no more can be had.
 _NEGLIGIBLE = {torch.float32: 1e-7, torch.float64: 1e-12}

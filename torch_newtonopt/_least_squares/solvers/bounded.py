@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .damped import Solver, System
+from .direct import Solver, System
 
 _MOST_SOLVES = 5
 RIGID = 1e150  # a diagonal entry that decouples its variable from the others
