@@ -1,6 +1,7 @@
 import matplotlib
 import pytest
 import torch
+from support import always_principal
 
 matplotlib.use("Agg")
 torch.set_num_threads(1)  # the problems are small, and the tests run in several processes
@@ -17,3 +18,9 @@ def replayed(monkeypatch):
 
     monkeypatch.setattr("torch_newtonopt._tracing.compiled.machine_code", machine_code)
     return keys
+
+
+@pytest.fixture
+def principal(monkeypatch):
+    """Principal columns for all but the smallest fits, beginning with 20 of them."""
+    always_principal(monkeypatch)

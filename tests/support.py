@@ -9,7 +9,9 @@ from torch_newtonopt._closures.calls import Calls
 from torch_newtonopt._closures.modes import CallerModes
 from torch_newtonopt._closures.parameters import Parameters
 from torch_newtonopt._closures.wrappers import Ranks
+from torch_newtonopt._least_squares.assembly import Request
 from torch_newtonopt._least_squares.linearizer import Linearizer
+from torch_newtonopt._least_squares.solvers.base import Effort
 from torch_newtonopt._objectives.base import Findings
 from torch_newtonopt._objectives.closure import ClosureObjective
 from torch_newtonopt._objectives.function import FunctionObjective
@@ -40,6 +42,13 @@ def bowl(x):
 def network(*middle, seed=0, dtype=torch.float64):
     torch.manual_seed(seed)
     return nn.Sequential(nn.Linear(2, 4), *middle, nn.Tanh(), nn.Linear(4, 1)).to(dtype)
+
+
+def deep_network(*middle, outputs=1, dtype=torch.float64):
+    """With some 200 weights: too many for the orthogonal factorisation."""
+    torch.manual_seed(0)
+    layers = nn.Linear(2, 12), *middle, nn.Tanh(), nn.Linear(12, 12), nn.Tanh()
+    return nn.Sequential(*layers, nn.Linear(12, outputs)).to(dtype)
 
 
 def samples(count=24, seed=0, dtype=torch.float64):
@@ -88,7 +97,12 @@ def xor(w):
     return (out - w.new_tensor([0, 1, 1, 0])).square().sum()
 
 
-def linearized(subject, loss, router=None):
+def always_principal(monkeypatch):
+    for name, value in (("_OVERHEAD", 0), ("_WORTH_OF_EXACTNESS", 0), ("LEAST_BLOCK", 20)):
+        monkeypatch.setattr(f"torch_newtonopt._least_squares.solvers.choice.{name}", value)
+
+
+def linearized(subject, loss, router=None, effort=None):
     """The model and the router of a module and a closure, or of a point and a function."""
     if isinstance(subject, nn.Module):
         params = Parameters([{"params": subject.parameters(), "weight_decay": 0.0}])
@@ -97,12 +111,14 @@ def linearized(subject, loss, router=None):
     else:
         objective, x = FunctionObjective(loss, subject[None], 0.0, None), subject[None]
     linearizer = objective.linearizer = Linearizer(router)
-    return linearizer.model(objective, objective.point(x), 10000), linearizer.router
+    return linearizer.model(
+        objective, objective.point(x), Request(1.0, 10000, effort or Effort())
+    ), linearizer.router
 
 
 def gauss_newton(loss, x):
     model, _ = linearized(x, loss)
-    return model.jacobian[0].T @ model.jacobian[0] + model.diagonal[0].diag()
+    return model.jacobian.matrix[0].T @ model.jacobian.matrix[0] + model.diagonal[0].diag()
 
 
 def physics_loss(model):

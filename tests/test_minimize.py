@@ -6,6 +6,7 @@ from support import bowl, mse, network, on_squares, rosenbrock, samples, tensor,
 from torch.nn import functional
 
 import torch_newtonopt as no
+from experiments.networks import wide
 
 
 def coupled(x):
@@ -116,3 +117,12 @@ def test_a_step_shows_a_bar_that_no_checkpoint_keeps(capsys):
     assert "LBFGS: 100%" in shown
     assert f"loss={mse(model, samples()).item():.3g}" in shown
     assert "progress" not in optimizer.state_dict()["param_groups"][0]
+
+
+@pytest.mark.parametrize(
+    ("kind", "method"), [(wide.Antiderivative, "LBFGS"), (wide.WideBurgers, "LevenbergMarquardt")]
+)
+def test_the_default_goes_by_the_cost_of_a_jacobian(kind, method):
+    """A DeepONet's call is cheap beside its Jacobian, and a physics-informed one is not."""
+    torch.manual_seed(0)
+    assert no.multistart(kind(), 1, loss=kind.loss, max_iter=0).method == method

@@ -7,17 +7,19 @@ from typing import Any
 from torch import Tensor
 
 from ._closures.tape import Tape
-from ._least_squares.jacobians.choice import routes_for
-from ._least_squares.jacobians.router import slow_passes
-from ._least_squares.jacobians.routes import Block
+from ._least_squares.cost import pass_work, step_work
 from ._least_squares.squares.terms import SQUARES, live_squares
 from ._methods.broyden import Broyden
 from ._methods.lbfgs import LBFGS
-from ._methods.levenberg_marquardt import LevenbergMarquardt
+from ._methods.levenberg_marquardt import MAX_SIZE, LevenbergMarquardt
 from ._objectives.base import Objective
 from ._optim.optimizer import Optimizer
 
 _DENSE = 5000  # parameters, above which an n × n matrix costs more time than it saves
+# The work of a quasi-Newton iteration beside its call, in the units of cost.py: a fixed part, and
+# that for each value of its matrix or its pairs.
+_FIXED_WORK, _WORK_PER_VALUE, _VECTORS = 5e6, 20, 50
+_WORTH = 30  # quasi-Newton iterations, which gain about as much as one of Gauss–Newton
 _LEAST_SQUARES = (*SQUARES, "Huber")
 
 
@@ -30,21 +32,24 @@ def choose_method(
     """
     suitable: list[type[Optimizer]] = [Broyden, LBFGS] if x.shape[1] <= _DENSE else [LBFGS]
     tape = None if probe is None else probe.record_loss(x)
-    if tape is not None and _is_sum_of_squares(tape, -1.0 if options.get("maximize") else 1.0):
+    sign = -1.0 if options.get("maximize") else 1.0
+    if tape is not None and _is_sum_of_squares(tape, sign) and _pays(tape, sign):
         suitable.insert(0, LevenbergMarquardt)
     able = (kind for kind in suitable if set(options) <= set(inspect.signature(kind).parameters))
     return next(able, suitable[0])
 
 
 def _is_sum_of_squares(tape: Tape, sign: float) -> bool:
-    """Whether the loss is nothing else, with a Jacobian that is quick to form and to factor."""
+    """Whether the loss is nothing else."""
     terms = live_squares(tape, sign)
-    if tape.partial or not terms:
-        return False
-    if not all(term.kind in _LEAST_SQUARES and term.weights.any() for term in terms):
-        return False
-    m, n = sum(term.residuals.numel() for term in terms), tape.x.shape[1]
-    blocks = (Block(tape, term, None) for term in terms)
-    return min(m, n) * n <= _DENSE**2 and not any(
-        slow_passes(b, next(routes_for(b))) for b in blocks
+    squares = all(term.kind in _LEAST_SQUARES and term.weights.any() for term in terms)
+    return bool(terms) and squares and not tape.partial
+
+
+def _pays(tape: Tape, sign: float) -> bool:
+    """Whether a Gauss–Newton iteration is worth its cost."""
+    n = tape.x.shape[1]
+    other = (
+        2 * pass_work(tape) + _FIXED_WORK + _WORK_PER_VALUE * n * (n if n <= _DENSE else _VECTORS)
     )
+    return step_work(tape, sign, MAX_SIZE) <= _WORTH * other

@@ -40,7 +40,8 @@ def minimize(
         x0: The start, which is not changed: a tensor, a list, or a dict of those. Its dtype and
             device are those of the run.
         method: An optimizer class of this library. The default is ``LevenbergMarquardt`` for a sum
-            of squares, else ``Broyden``, or ``LBFGS`` above 5000 values; see ``result.method``.
+            of squares whose Jacobian is worth its cost, else ``Broyden``, or ``LBFGS`` above 5000
+            values; see ``result.method``.
         args: Further arguments of ``fn``. What is not a tuple is one argument.
         callback: Called with the result so far after each step. It may raise ``StopIteration``,
             which ends the run with the status ``stopped``.

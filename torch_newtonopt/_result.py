@@ -66,6 +66,8 @@ class Result:
         history: With ``minimize(history=True)``, the result at the start and after each step.
         terms: The squares that ``LevenbergMarquardt`` last found in the loss.
         method: The name of the optimizer class.
+        solver: The linear solver of ``LevenbergMarquardt``'s last step: ``"QR"``,
+            ``"normal matrix"``, ``"dual form"``, ``"principal columns"`` or ``"matrix-free"``.
     """
 
     x: Any = field(repr=False)
@@ -81,6 +83,7 @@ class Result:
     history: tuple["Result", ...] = field(default=(), repr=False)
     terms: tuple[Term, ...] = field(default=(), repr=False)
     method: str = ""
+    solver: str = ""
 
     @property
     def success(self) -> bool:

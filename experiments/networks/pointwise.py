@@ -16,12 +16,13 @@ from experiments.networks.physics import F64, cole_hopf, tanh_network
 Field = Callable[[Tensor], Tensor]
 
 
-def _sobol(count: int) -> Tensor:
+def sobol(count: int) -> Tensor:
     """Points in [−1, 1]²."""
     return 2 * torch.quasirandom.SobolEngine(2, scramble=True, seed=0).draw(count, dtype=F64) - 1
 
 
-def _grid(low: float, side: int) -> Tensor:
+def mesh(low: float, side: int) -> Tensor:
+    """``side`` × 21 points in [−1, 1] × [low, 1]."""
     x, y = torch.linspace(-1, 1, side, dtype=F64), torch.linspace(low, 1, 21, dtype=F64)
     return torch.cartesian_prod(x, y)
 
@@ -30,6 +31,7 @@ class Pointwise(nn.Module, ABC):
     """A network with its problem. Calling it gives the residuals at some points."""
 
     sizes: tuple[int, ...]
+    differential = True  # the equation holds derivatives
     curved: tuple[int, ...] = ()  # the axes along which the equation has a second derivative
     points: Tensor
     grid: Tensor  # where the error is measured, which training does not see
@@ -52,9 +54,9 @@ class Pointwise(nn.Module, ABC):
     @torch.enable_grad()
     def loss(self) -> Tensor:
         """The mean square, as one usually writes it: with ``autograd.grad``."""
-        points = self.points.detach().requires_grad_(bool(self.curved))
+        points = self.points.detach().requires_grad_(self.differential)
         u = slopes = self.field(points)
-        if self.curved:
+        if self.differential:
             (slopes,) = torch.autograd.grad(u.sum(), points, create_graph=True)
         bends = [
             torch.autograd.grad(slopes[:, i].sum(), points, create_graph=True)[0][:, i]
@@ -63,7 +65,7 @@ class Pointwise(nn.Module, ABC):
         return self.equation(self.points, u, slopes, bends).square().mean()
 
     def forward(self, points: Tensor) -> Tensor:
-        if not self.curved:
+        if not self.differential:
             return self.equation(points, u := self.field(points), u, [])
 
         def gradient(at: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,8 +86,8 @@ class Pointwise(nn.Module, ABC):
 class Regression(Pointwise):
     """``sin 3x cos 2y`` from 1000 points."""
 
-    sizes = (2, 20, 20, 1)
-    points, grid = _sobol(1000), 0.95 * _grid(-1, 21)
+    sizes, differential = (2, 20, 20, 1), False
+    points, grid = sobol(1000), 0.95 * mesh(-1, 21)
 
     def solution(self, points: Tensor) -> Tensor:
         return (3 * points[:, 0]).sin() * (2 * points[:, 1]).cos()
@@ -98,7 +100,7 @@ class Helmholtz(Pointwise):
     """``Δu + u = q`` on [−1, 1]², zero on the boundary, with the solution ``sin πx sin 2πy``."""
 
     sizes, curved = (2, 16, 16, 1), (0, 1)
-    points, grid = _sobol(600), _grid(-1, 41)
+    points, grid = sobol(600), mesh(-1, 41)
 
     def field(self, points: Tensor) -> Tensor:
         return (1 - points[:, 0] ** 2) * (1 - points[:, 1] ** 2) * super().field(points)
@@ -114,7 +116,7 @@ class InverseHeat(Pointwise):
     """Finds ``κ = 0.1`` in ``u_t = κ u_xx``, and ``u``, from readings at 400 points."""
 
     sizes, curved, true_diffusivity = (2, 16, 16, 1), (0,), 0.1
-    points, grid = _sobol(400), 0.95 * _grid(-1, 21)
+    points, grid = sobol(400), 0.95 * mesh(-1, 21)
 
     def __init__(self) -> None:
         super().__init__()
@@ -133,7 +135,8 @@ class InverseHeat(Pointwise):
         return max(super().error(), abs(self.diffusivity.item() / self.true_diffusivity - 1))
 
 
-def _toward_the_shock(points: Tensor) -> Tensor:
+def toward_the_shock(points: Tensor) -> Tensor:
+    """From [−1, 1]² to [−1, 1] × [0, 1], with the second half crowded toward ``x = 0``."""
     x, t = points.T.clone()
     x[len(x) // 2 :] **= 5
     return torch.stack((x, (t + 1) / 2), dim=1)
@@ -143,7 +146,7 @@ class ViscousBurgers(Pointwise):
     """``u_t + u u_x = (0.01/π) u_xx`` from ``−sin πx``. Half the points crowd toward ``x = 0``."""
 
     sizes, curved, viscosity = (3, 16, 16, 16, 1), (0,), 0.01 / math.pi
-    points, grid = _toward_the_shock(_sobol(2000)), _grid(0, 256)
+    points, grid = toward_the_shock(sobol(2000)), mesh(0, 256)
 
     def field(self, points: Tensor) -> Tensor:
         angle, t = math.pi * points[:, 0], points[:, 1]

@@ -7,11 +7,23 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from support import EVERY, closure_for, mse, network, on_squares, samples, training, weights
+from support import (
+    EVERY,
+    always_principal,
+    closure_for,
+    deep_network,
+    mse,
+    network,
+    on_squares,
+    samples,
+    training,
+    weights,
+)
 from torch import distributed, nn
 from torch.nn.parallel import DistributedDataParallel
 
 import torch_newtonopt as no
+from torch_newtonopt._least_squares.jacobians import choice as routes_choice
 
 OPTIONS = {"max_iter": 3, "weight_decay": 0.01}
 WRAPPERS = {
@@ -100,6 +112,36 @@ def use_then_sgd(method, use, rank):
     return ours, weights(model)
 
 
+def wide_run(case, rank=None):
+    """With principal columns, on one rank's part of the data or, without a rank, on all."""
+    model, (x, y) = deep_network(), samples(120)
+    optimizer = no.LevenbergMarquardt(model.parameters(), max_iter=4, weight_decay=1e-6)
+
+    def part(k):
+        rows = slice(0, 2 if case == "few rows" else 50) if k else slice(50, None)
+        errors = model(x[rows]) - y[rows]
+        return (errors.cumsum(0) if case == "coupled" and k else errors).square().sum()
+
+    if rank is not None:
+        optimizer.distribute()
+    first = optimizer.step(lambda: (part(0) + part(1)) / 2 if rank is None else part(rank))
+    return weights(model), optimizer.result.solver, optimizer.result.loss, first.item()
+
+
+def wide_runs(rank):
+    with pytest.MonkeyPatch.context() as patch:
+        always_principal(patch)
+        patch.setattr(routes_choice, "_affordable", lambda block, passes, length: passes < 9)
+        sizes, plain = [], distributed.all_reduce
+        patch.setattr(
+            distributed,
+            "all_reduce",
+            lambda t, *a, **k: sizes.append(t.numel()) or plain(t, *a, **k),
+        )
+        runs = {case: wide_run(case, rank) for case in ("rows", "few rows", "coupled")}
+    return {("LevenbergMarquardt", key): value for key, value in {**runs, "sizes": sizes}.items()}
+
+
 def worker(rank, folder):
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if os.uname().sysname == "Linux" else "lo0")
     torch.set_num_threads(1)
@@ -108,7 +150,7 @@ def worker(rank, folder):
     distributed.init_process_group(
         "gloo", f"file://{folder}/store", datetime.timedelta(seconds=60), 2, rank
     )
-    found = {}
+    found = wide_runs(rank)
     for method in EVERY:
         name = method.__name__
         for mode in ("explicit", "separate", *WRAPPERS):
@@ -185,6 +227,23 @@ def test_a_wrapper_is_found_however_it_is_used_and_works_on_afterwards(ranks, me
         sgd.step(closure)
     for found in ranks(method, use, "then SGD"):
         torch.testing.assert_close(found, (ours, weights(model)), rtol=0, atol=1e-9)
+
+
+def test_ranks_find_the_principal_columns_of_one_process_by_small_exchanges(ranks, principal):
+    (first, solver, *_), (second, *_) = ranks(no.LevenbergMarquardt, "rows")
+    assert (solver, torch.equal(first, second)) == ("principal columns", True)
+    torch.testing.assert_close(first, wide_run("rows")[0], rtol=0, atol=1e-3)
+    assert max(ranks(no.LevenbergMarquardt, "sizes")[0]) < 5 * len(first)
+
+
+@pytest.mark.parametrize(
+    ("case", "solver"), [("few rows", "principal columns"), ("coupled", "matrix-free")]
+)
+def test_ranks_with_different_routes_agree_on_a_solver(ranks, case, solver):
+    ours, theirs = ranks(no.LevenbergMarquardt, case)
+    assert torch.equal(ours[0], theirs[0])
+    assert ours[1] == theirs[1] == solver
+    assert ours[2] < 0.9 * (ours[3] + theirs[3]) / 2
 
 
 def test_distribute_needs_a_process_group():

@@ -23,6 +23,7 @@ from experiments.common import functions
 from experiments.networks import logistic
 from experiments.networks.pointwise import InverseHeat
 from torch_newtonopt._least_squares import geodesic
+from torch_newtonopt._least_squares.solvers import direct
 from torch_newtonopt._least_squares.solvers.direct import Dual, Normal, Triangular
 
 LM, F64 = no.LevenbergMarquardt, torch.float64
@@ -42,7 +43,23 @@ def test_the_three_forms_solve_the_same_system(m, n):
         torch.testing.assert_close(form.diagonal(), matrix.diagonal(dim1=1, dim2=2))
         torch.testing.assert_close(form.times(v), (matrix @ v[..., None])[..., 0])
         solution = torch.linalg.solve(matrix + e.exp().diag_embed(), v)
-        torch.testing.assert_close(form.solver(e.exp())(v), solution)
+        torch.testing.assert_close(form.factor(0 * e, e.exp()).solve(v), solution)
+
+
+@pytest.mark.parametrize("groups", [1, 2, 30])
+def test_the_dual_form_keeps_its_products_for_a_new_damping(groups, monkeypatch):
+    generator = torch.Generator().manual_seed(0)
+    j, v, e = (torch.randn(1, *s, generator=generator, dtype=F64) for s in ((9, 30), (30,), (30,)))
+    j[..., 3] = 0
+    # Groups of parameters with their own weight decay, or a scaling in which all of them differ.
+    fixed, metric = (0 * e, e.exp()) if groups == 30 else (torch.arange(30.0) % groups + 0 * e, 1)
+    form, products, plain = Dual(j), [], direct.add_lower_gram
+    monkeypatch.setattr(direct, "add_lower_gram", lambda *a: products.append(1) or plain(*a))
+    for damping in (0.1, 0.2, 0.8, 6.4):
+        diagonal = damping * metric + 0 * e
+        solution = torch.linalg.solve(j.mT @ j + (fixed + diagonal).diag_embed(), v)
+        torch.testing.assert_close(form.factor(fixed, diagonal).solve(v), solution)
+    assert len(products) == (groups if groups < 30 else 1)
 
 
 def test_the_first_step_follows_the_formulas():
@@ -252,10 +269,7 @@ def test_acceleration_loses_no_ionosphere_start():
     assert task.study(task.starts(3), LM, max_iter=80).success.all()
 
 
-def test_a_huge_problem_is_refused_at_once_and_a_huge_penalty_is_not():
-    model, x = nn.Sequential(nn.Linear(2, 50000), nn.Linear(50000, 1)), torch.ones(600, 2)
-    with pytest.raises(ValueError, match="max_size"):
-        LM(model.parameters()).step(lambda: model(x).square().mean())
+def test_a_huge_penalty_is_not_refused():
     result = no.minimize(lambda w: (w - 1).square().sum(), torch.zeros(10**5).double(), LM)
     assert (result.success, result.terms[0].route) == (True, "diagonal")
     assert (result.x - 1).abs().max() < 1e-10

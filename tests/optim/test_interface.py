@@ -67,6 +67,15 @@ def test_numpy_options_become_plain_numbers():
     assert (type(group["lr"]), type(group["max_iter"])) == (float, int)
 
 
+@on_squares
+def test_step_shows_that_it_needs_a_closure(method):
+    """Trainers such as neurodiffeq's pass one only if, as in torch's LBFGS, it has no default."""
+    optimizer = method(parameter())
+    torch.optim.lr_scheduler.StepLR(optimizer, 1)  # which wraps step
+    closure = inspect.signature(optimizer.step).parameters["closure"]
+    assert closure.default is inspect.Parameter.empty
+
+
 @every_method
 def test_bad_closures_are_named(method):
     (w,) = params = parameter()

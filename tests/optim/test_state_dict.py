@@ -88,11 +88,10 @@ def test_the_present_version_has_a_sample(method):
     assert method.__name__ in stored, "run make sample"
 
 
-@pytest.mark.parametrize("name", torch.load(STORED / "optimizers-v1.pt", weights_only=True))
-def test_optimizers_pickled_with_version_1_go_on(name):
-    model, optimizer, later = torch.load(STORED / "pickled-optimizers-v1.pt", weights_only=False)[
-        name
-    ]
+@pytest.mark.parametrize(("version", "name"), [s for s in SAMPLES if s.values[0] <= 2])
+def test_pickled_optimizers_go_on(version, name):
+    pickled = torch.load(STORED / f"pickled-optimizers-v{version}.pt", weights_only=False)
+    model, optimizer, later = pickled[name]
     assert optimizer.result is None
     assert_goes_on(model, optimizer, later)
     optimizer.add_param_group({"params": nn.Linear(1, 1).double().parameters()})

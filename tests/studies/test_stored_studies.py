@@ -60,3 +60,11 @@ def test_every_member_of_the_pickled_objects_works(tmp_path):
         assert len((tmp_path / "out.csv").read_text().splitlines()) == rows
         for plot in (report.plot_success, report.plot_losses):
             assert len(plot(ax=Figure().subplots()).lines) == lines
+
+
+def test_the_objects_that_the_second_release_pickled_work():
+    study, table, result = pickle.loads((STORED / "study-objects-v2.pickle").read_bytes())
+    assert [start.success for start in study] == study.success.tolist()
+    assert study.method in str(table)
+    assert (result.success, result.terms[0].kind, result.solver) == (True, "square", "")
+    assert result.history[-1].loss == result.loss

@@ -1,7 +1,7 @@
 """The retained graph of one call of the user's code."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -25,6 +25,15 @@ class Tape:
     gradient: Tensor | None = None  # of the user's loss alone, if it has been computed
     batched: bool = False  # its starts are some of a batch, even if only one is left
     partial: bool = False  # a part of the loss has been found to pass through no square
+    memo: dict[Any, Any] = field(default_factory=dict)  # what its terms work out for each other
+
+    def loss(self) -> Tensor:
+        """``Σ seedᵀ root``, as ``[starts, 1]``."""
+        pairs = zip(self.roots, self.seeds, strict=True)
+        parts = [(root if seed is None else root * seed).detach().real for root, seed in pairs]
+        rows = (part.reshape(len(self.x), -1) for part in parts)
+        first, *others = (row if row.shape[1] == 1 else row.sum(1, True) for row in rows)
+        return sum(others, first)
 
     def pull(self, outputs: Any, seeds: Any, create_graph: bool = False) -> Tensor:
         """``Σ seedᵀ ∂output/∂x``, as ``[starts, n]``."""

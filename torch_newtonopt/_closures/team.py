@@ -1,11 +1,21 @@
 """Data-parallel processes, which average everything that they compute."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, distributed
 
 from .._curvature.graph import NoSecondDerivative
+
+# Averages what a function computes over the ranks. A rank on which it raises answers with as many
+# values as the others, of their dtype.
+Share = Callable[[Callable[[], Tensor], int, torch.dtype | None], Tensor]
+
+
+def unshared(compute: Callable[[], Tensor], size: int, dtype: torch.dtype | None) -> Tensor:
+    """The ``Share`` of a single process."""
+    return compute()
 
 
 class Skipped(Exception):
@@ -23,6 +33,14 @@ class Team:
         distributed.all_reduce(packet, group=self._group)
         self._raise_for(packet)
         return (packet[:-3] / distributed.get_world_size(self._group)).view(values.shape)
+
+    def share(self, compute: Callable[[], Tensor], size: int, dtype: torch.dtype | None) -> Tensor:
+        try:
+            values = compute()
+        except BaseException as error:
+            self.abandon(error, size, dtype)
+            raise
+        return self.mean(values)
 
     def abandon(self, error: BaseException, size: int, dtype: torch.dtype | None) -> None:
         """Answer the other ranks' ``mean`` of ``size`` values with a failure."""

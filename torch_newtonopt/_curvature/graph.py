@@ -39,7 +39,12 @@ class Survey:
 
 def nodes(roots: Iterable[Tensor]) -> list[Any]:
     """Every node of the autograd graph under ``roots``, once."""
-    found: list[Any] = [*dict.fromkeys(root.grad_fn for root in roots if root.grad_fn is not None)]
+    return nodes_under(root.grad_fn for root in roots if root.grad_fn is not None)
+
+
+def nodes_under(tops: Iterable[Any]) -> list[Any]:
+    """These nodes and all below them, once."""
+    found = [*dict.fromkeys(tops)]
     seen = set(found)
     for node in found:
         for child, _ in node.next_functions:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._batch.rows import Flag, dot, flags, magnitude, norm, not_, numbers
+from .._batch.rows import Flag, any_, dot, flags, magnitude, norm, not_, numbers
 from .._objectives.base import Point
 from .._searches.line import rounding_noise
 from .model import Model
@@ -82,19 +82,26 @@ def judge(
     g, noise, dtype = point.grad.to(fixed), rounding_noise(point), point.x.dtype
     resolution = max(model.system.resolution, (4 * torch.finfo(dtype).eps) ** 2)
     least = (resolution * model.columns).where(model.columns > 0, damping)
-    d = model.system.solver(fixed + least)(g)
+    floor = 16 * numbers(rounding_of_residuals(point, model))
+    alone = (g.square() / (model.columns + least + fixed)).amax(1, keepdim=True)
+    flat = flags(alone <= 1e2 * noise + floor * floor)  # no one parameter can lower the loss
+    if not model.system.exact:
+        if not any_(flat):
+            return False, False
+        least = least.amax(1, keepdim=True).expand_as(least)
+    d = model.system.factor(fixed, least, thorough=True).solve(g)
     fall = magnitude(0.5 * dot(g, d))
     small = negligible(d, point, model, records, _SMALL[dtype])
     surely = negligible(d, point, model, records) | (
         small & (fall <= noise) & (dtype is torch.float64)
     )
-    floor = 16 * numbers(rounding_of_residuals(point, model))
     nearly = surely | small | (fall <= 1e3 * noise + floor * floor)
+    if not model.system.exact:  # d may fall short, so it counts only beside the real gradient
+        return False, nearly
     now, best = _pivots(model), records.pivots
     if now is None or best is None or model.partial:
         # The matrix need not determine the parameters. It is enough that none can lower the loss.
-        alone = (g.square() / (model.columns + least + fixed)).amax(1, keepdim=True)
-        return surely, nearly | flags(alone <= 1e2 * noise + floor * floor)
+        return surely, nearly | flat
     # Terms that have merged, or a parameter that has run off to a plateau, have no digits.
     lost = (now < 1e-6 * best) & (best > 1e3 * resolution**0.5)
     exact = norm(model.residuals * model.scales) <= floor

@@ -4,67 +4,80 @@ With ``M = JᵀJ + λD``, and ``r''`` the residuals' second derivative along ``v
 
     a = −M⁻¹ Jᵀ r''
     step = v + a/2
-    step ← v − M⁻¹ Jᵀ (r(x + step) − r − J step)        up to four times
+    step ← v − M⁻¹ Jᵀ (r(x + step) − r − J step)        up to eight times
 
 The first two lines are the geodesic acceleration of M. K. Transtrum and J. P. Sethna (arXiv
 1201.5885), which cancels the bending to second order. The third cancels the rest with the same
-factor of ``M``, which lets a network take far longer steps.
+factor of ``M``, which lets a network take far longer steps. Its calls also show the loss, so the
+corrections end once a step is good, and a step that is known to fail is not proposed.
 """
 
 import math
-from functools import partial
+from collections.abc import Callable
 
 from torch import Tensor
 
-from .._batch.rows import Flag, Number, add, any_, divide, dot, numbers, sqrt, where
-from .._objectives.base import Objective, Point
-from .model import SMALL, Model
-from .solvers.direct import Solver
+from .._batch.rows import Flag, Number, add, any_, divide, dot, not_, numbers, sqrt, where
+from .model import Model
+from .solvers.base import Factor
+from .solvers.choice import SMALL
 
 _PROBE = 0.1  # the share of v at which the residuals are taken for r''
 # A correction costs a call of the closure, which pays where the matrix costs several.
-_SIDE_PER_CORRECTION, _MOST_CORRECTIONS = 100, 4
+_SIDE_PER_CORRECTION, _MOST_CORRECTIONS = 100, 8
+_GOOD_QUALITY = 0.7  # of a step that needs only the correction which its call has paid for
 # The values of 2‖a‖/‖v‖ above which a is left out, and above which the step is not even tried. One
 # bold step can send a fit's parameter to a plateau, where a network has others to take its place.
 _BENDS_OF_FITS, _BENDS_OF_NETWORKS = (1.0, 1.0), (1.5, 4.0)
 
+# The changes of the weighted residuals and of the loss over h · step: (step, h, needed).
+Probe = Callable[[Tensor, float, Flag], tuple[Tensor, Number]]
 
-def accelerated(
-    objective: Objective,
-    point: Point,
-    model: Model,
-    metric: Tensor,
-    solve: Solver,
-    v: Tensor,
-    wanted: Flag,
-) -> Tensor:
-    """The step, or NaN where the bending shows that ``v`` is far too long. ``metric`` is ``D``."""
-    n = v.shape[1]
-    side = n if objective.shared else min(n, model.residuals.shape[1])
-    if not (side and any_(wanted)):
-        return v
-    assert objective.linearizer is not None
-    bend = partial(objective.linearizer.bend, objective, point, model)
 
-    def length(u: Tensor) -> Number:
-        return sqrt(dot(u, metric * u))
+class Geodesic:
+    """The path from ``x`` that begins with ``v``. ``inside`` cuts a step at the bounds."""
 
-    def inside(u: Tensor) -> Tensor:
-        return u if objective.box is None else objective.box.shorten(point.x, u)
+    def __init__(
+        self,
+        model: Model,
+        factor: Factor,
+        v: Tensor,
+        probe: Probe,
+        inside: Callable[[Tensor], Tensor],
+    ) -> None:
+        self._factor, self._v, self._probe, self._inside = factor, v, probe, inside
+        self._bend = factor.bends(model.jacobian, v)
+        self._corrections = min(model.side // _SIDE_PER_CORRECTION, _MOST_CORRECTIONS)
 
-    a = -solve(bend(v, _PROBE, wanted))
-    ratio = 2 * divide(length(a), length(v))
-    gentle, wild = _BENDS_OF_FITS if n <= SMALL else _BENDS_OF_NETWORKS
-    if n <= SMALL:  # a step of several times the parameters' size must be all but straight
-        reach, size = (numbers((metric * u * u).amax(1)) for u in (v, point.x))
-        ratio = where((reach > 9 * size) & (size > 0) & (ratio > 0.04), math.inf, ratio)
-    contracting, last = ratio <= gentle, 0.5 * length(a)
-    step = where(contracting, inside(add(v, 0.5, a)), where(ratio > wild, v * math.nan, v))
-    for _ in range(min(side // _SIDE_PER_CORRECTION, _MOST_CORRECTIONS)):
-        if not any_(contracting):
-            break
-        corrected = inside(add(v, -0.5, solve(bend(step, 1.0, contracting))))
-        change = length(corrected - step)
-        contracting, last = contracting & (change < last), change
-        step = where(contracting, corrected, step)
-    return step
+    def _length(self, u: Tensor) -> Number:
+        return sqrt(dot(u, self._factor.damped(u)))
+
+    def step(self, x: Tensor, metric: Tensor, predicted: Number, wanted: Flag) -> Tensor:
+        """The step, or NaN where ``v`` has proved far too long. ``metric`` is ``D``."""
+        v = self._v
+        a = -self._bend(self._probe(v, _PROBE, wanted)[0], v, _PROBE)
+        ratio = 2 * divide(size := self._length(a), self._length(v))
+        gentle, wild = _BENDS_OF_FITS if v.shape[1] <= SMALL else _BENDS_OF_NETWORKS
+        if v.shape[1] <= SMALL:  # a step of several times the parameters' size must be straight
+            reach, extent = (numbers((metric * u * u).amax(1)) for u in (v, x))
+            ratio = where((reach > 9 * extent) & (extent > 0) & (ratio > 0.04), math.inf, ratio)
+        bends = ratio <= gentle
+        step = where(bends, self._inside(add(v, 0.5, a)), where(ratio > wild, v * math.nan, v))
+        return self._corrected(step, 0.5 * size, predicted, bends)
+
+    def _corrected(self, step: Tensor, last: Number, predicted: Number, going: Flag) -> Tensor:
+        """``last`` is the length of the latest correction, and ``going`` says who gets more."""
+        best, best_quality = step, math.nan
+        for _ in range(self._corrections):
+            if not any_(going):
+                break
+            change, rise = self._probe(step, 1.0, going)
+            corrected = self._inside(add(self._v, -0.5, self._bend(change, step, 1.0)))
+            quality, length = divide(-rise, predicted), self._length(corrected - step)
+            better = not_(quality < best_quality)
+            best, best_quality = where(better, step, best), where(better, quality, best_quality)
+            contracting, last = better & (length < last), length
+            fallback = where(best_quality < 0, best * math.nan, best)
+            step = where(going, where(contracting, corrected, fallback), step)
+            going = going & contracting & (quality < _GOOD_QUALITY)
+        return step

@@ -1,19 +1,19 @@
 """The Gauss–Newton model of an objective, from the graph that its last evaluation left."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from .._batch.records import only_where, select, take
-from .._batch.rows import Flag, add, all_, any_, flags, not_, times
+from .._batch.rows import Flag, Number, add, all_, any_, flags, not_, numbers
 from .._closures.tape import Tape
 from .._objectives.base import Objective, Point
-from .jacobians.router import Router
-from .jacobians.routes import Block, Route
-from .model import Model, in_order
-from .solvers.direct import Normal
+from .assembly import Request, in_order
+from .jacobians.routes import Block
+from .model import Form, Model
+from .ranks import shared_model
+from .router import Router
 from .squares.terms import find_squares
 
 # A larger Jacobian's time goes to its arithmetic, which compiling does not shorten.
@@ -45,7 +45,7 @@ class Linearizer:
         small = form is not None and form.values <= _COMPILED_VALUES
         return small and compiled is not None and compiled.offers("Jacobian")
 
-    def model(self, objective: Objective, point: Point, max_size: int) -> Model | None:
+    def model(self, objective: Objective, point: Point, request: Request) -> Model | None:
         """None means that ``max_eval`` forbids the call that it would take."""
         ids, kept = objective.tally.ids, self._kept
         known: Flag = False
@@ -55,40 +55,41 @@ class Linearizer:
         if kept is None or not all_(known):
             self._kept = None  # so that its matrices are freed before the next are made
             kept = kept if any_(known) else None
-            model = self._fresh(objective, point, not_(known), max_size)
+            model = self._fresh(objective, point, not_(known), request)
             if model is None:
                 return None
             kept = _Kept(ids, point.x, model if kept is None else select(known, kept.model, model))
-        self._kept = kept
+        self._kept = kept if kept.model.lasting else None
         return kept.model
 
     def _fresh(
-        self, objective: Objective, point: Point, needed: Flag, max_size: int
+        self, objective: Objective, point: Point, needed: Flag, request: Request
     ) -> Model | None:
-        model = self._compiled(objective, point, max_size) if self._compiles(objective) else None
-        model = model or self._from_tape(objective, point, needed, max_size)
+        model = self._compiled(objective, point, request) if self._compiles(objective) else None
+        model = model or self._from_tape(objective, point, needed, request)
         if model is None:
             return None
         objective.tally.add("n_hessian", needed)
+        self.router.solver = model.system.name
         if objective.decay is not None:
             model.diagonal = model.diagonal + objective.decay
             model.columns = model.columns + objective.decay
         return model
 
-    def _compiled(self, objective: Objective, point: Point, max_size: int) -> Model | None:
+    def _compiled(self, objective: Objective, point: Point, request: Request) -> Model | None:
         def plain(objective: Objective, x: Tensor) -> list[Tensor]:
-            return self._build(objective, objective.record_loss(x), max_size).tensors()
+            return Form.tensors(self._build(objective.record_loss(x), request))
 
         tensors, form = objective.shortcut("Jacobian", plain, point.x), self.router.form
         return None if tensors is None or form is None else form.filled(tensors)
 
-    def _build(self, objective: Objective, tape: Tape | None, max_size: int) -> Model:
+    def _build(self, tape: Tape | None, request: Request) -> Model:
         if tape is None:
             raise RuntimeError("the loss is not defined where an earlier call gave a value")
-        return self.router.model(tape, float(objective.signed(1.0)), max_size, objective.shared)
+        return self.router.model(tape, request)
 
     def _from_tape(
-        self, objective: Objective, point: Point, needed: Flag, max_size: int
+        self, objective: Objective, point: Point, needed: Flag, request: Request
     ) -> Model | None:
         rows: Tensor | None = None
         there: Flag = False
@@ -99,70 +100,51 @@ class Linearizer:
                 return None
             rows, self.tape = None, None
             objective.tally.add("n_eval")
-        built: list[Model] = []
 
-        def build() -> Tensor:
+        def build() -> Model:
             tape, self.tape = self.tape or objective.record_loss(point.x), None
-            built.append(model := self._build(objective, tape, max_size))
-            if not objective.shared:
-                return model.diagonal
-            return torch.cat((model.system.matrix[0], model.diagonal))
+            return self._build(tape, request)
 
-        n = point.x.shape[1]
-        mean = objective.share(build, n * n + n, torch.float64)
-        model = built[0] if rows is None else take(built[0], rows)
-        if not objective.shared:
-            return model
-        system, diagonal = Normal(mean[None, :-1]), mean[-1:]
-        columns = system.diagonal() + diagonal
-        return replace(model, system=system, diagonal=diagonal, columns=columns, partial=True)
+        if objective.team is not None:
+            return shared_model(build, point.x.shape[1], request, objective.team)
+        return build() if rows is None else take(build(), rows)
 
-    def bend(
-        self, objective: Objective, point: Point, model: Model, v: Tensor, h: float, needed: Flag
-    ) -> Tensor:
-        """``Jᵀ r''``, where ``r''`` is the weighted residuals' second derivative along ``v``.
+    def probe(
+        self, objective: Objective, point: Point, model: Model, step: Tensor, h: float, needed: Flag
+    ) -> tuple[Tensor, Number]:
+        """The changes of the weighted residuals and of the loss from ``x`` to ``x + h step``.
 
-        It comes from the residuals at ``x + h v``, and is NaN where those cannot be had.
+        They take a forward pass, and are NaN where it is not needed or not defined.
         """
-        needed, undefined = needed & not_(objective.spent()), torch.full_like(v, torch.nan)
-        return only_where(needed, undefined, partial(self._bend, h), objective, point, model, v)
-
-    def _bend(
-        self, h: float, objective: Objective, point: Point, model: Model, v: Tensor
-    ) -> Tensor:
-        x = add(point.x, h, v.to(point.x.dtype))
+        needed, x = needed & not_(objective.spent()), add(point.x, h, step.to(point.x.dtype))
         if objective.box is not None:
             objective.box.project(x, out=x)
+        undefined = model.scales.new_full((len(x), 1 + model.scales.shape[1]), torch.nan)
+        found = only_where(needed, undefined, self._at, objective, x, undefined)
+        rise = found[:, :1] - model.loss
+        if objective.decay is not None:
+            rise = rise + 0.5 * (objective.decay * (x - point.x) * (x + point.x)).sum(1, True)
+        return (found[:, 1:] - model.residuals) * model.scales, numbers(rise)
 
-        def pulled() -> Tensor:
+    def _at(self, objective: Objective, x: Tensor, like: Tensor) -> Tensor:
+        """The loss, and then the residuals."""
+        found = torch.empty_like(like)
+
+        def loss() -> Tensor:
             objective.tally.add("n_eval")
-            if model.jacobian is not None:
-                fast = objective.shortcut("residuals", self._residuals, x)
-                (there,) = fast or self._residuals(objective, x)
-                return times((there.to(v) - model.residuals) * model.scales, model.jacobian)
-            # The Jacobian was too large to keep, so the graph at x is made once more.
-            values = [block.residuals.detach() for block in self._blocks(objective, x) or ()]
-            if not values or any_(objective.spent()):
-                return torch.full_like(v, torch.nan)
-            objective.tally.add("n_eval")
-            if (here := self._blocks(objective, point.x)) is None:
-                return torch.full_like(v, torch.nan)
-            terms = zip(here, values, self.router.routes, strict=True)
-            parts = (
-                b.pull((r - b.residuals.detach()) * b.scales)
-                for b, r, route in terms
-                if isinstance(route, Route)
-            )
-            return sum(parts, torch.zeros_like(v))
+            fast = objective.shortcut("residuals", self._values, x)
+            return found.copy_(*fast or self._values(objective, x))[:, 0]
 
-        return 2 / h * (objective.share(pulled, v.numel(), v.dtype) / h - model.system.times(v))
+        found[:, 0] = objective.share(loss, len(x), like.dtype)
+        return found
 
-    def _residuals(self, objective: Objective, x: Tensor) -> list[Tensor]:
-        """Those at ``x`` in the order of the model's, or NaN."""
+    def _values(self, objective: Objective, x: Tensor) -> list[Tensor]:
+        """The loss and the residuals at ``x``, in the order of the model's, or NaN."""
         if (blocks := self._blocks(objective, x)) is None:
             return [x.new_full((len(x), 1), torch.nan)]
         like = x if x.is_mps else x.double()
-        return [in_order([block.residuals for block in blocks], self.router.routes, like)]
+        residuals = in_order([block.residuals for block in blocks], self.router.routes, like)
+        return [torch.cat((objective.signed(blocks[0].tape.loss()).to(like), residuals), dim=1)]
 
     def _blocks(self, objective: Objective, x: Tensor) -> list[Block] | None:
         """The terms at ``x``, if they match those of the model."""

@@ -22,8 +22,8 @@ from .._batch.rows import (
     positive,
     where,
 )
-from .._least_squares.jacobians.router import Router
 from .._least_squares.linearizer import Linearizer
+from .._least_squares.router import Router
 from .._objectives.base import Objective, Point
 from .._objectives.box import Box
 from .._result import CODES, RUNNING, Status

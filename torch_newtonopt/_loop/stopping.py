@@ -152,7 +152,10 @@ def report(outcome: Outcome, objective: Objective, method: str) -> Result:
     counts: dict[str, Any] = {name: int(objective.tally.get(name)) for name in COUNTERS}
     status = STATUSES[int(outcome.status)]
     loss = float(objective.signed(point.loss))
-    terms = () if objective.linearizer is None else objective.linearizer.router.terms
+    router = None if objective.linearizer is None else objective.linearizer.router
+    about: dict[str, Any] = (
+        {} if router is None else {"terms": router.terms, "solver": router.solver}
+    )
     return Result(
-        point.x[0], loss, float(point.grad_norm), status, **counts, terms=terms, method=method
+        point.x[0], loss, float(point.grad_norm), status, **counts, **about, method=method
     )

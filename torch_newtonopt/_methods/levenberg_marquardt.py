@@ -13,6 +13,8 @@ from .._searches.base import LineSearch
 from .._searches.one_trial import OneTrial
 from .levenberg_marquardt_rule import LevenbergMarquardtRule
 
+MAX_SIZE = 10000
+
 
 class LevenbergMarquardt(Optimizer):
     """Damped Gauss–Newton steps, ``(JᵀJ + λD) v = −g``, from the usual closure.
@@ -22,17 +24,21 @@ class LevenbergMarquardt(Optimizer):
     cross-entropies. ``result.terms`` shows what it found. The damping ``λ`` takes the place of a
     line search.
 
+    Small problems get exact steps. For a large network, ``J`` is kept as its layers' factors, and
+    the step is exact in its principal columns and iterative in the rest. ``result.solver`` says
+    which.
+
     With ``grad_tol=None`` it has converged when the undamped step no longer changes the
     parameters' digits. ``PAPER`` is Marquardt's scaled method (1963) without the acceleration.
 
     Args:
         lr: Below 1, the first damping is divided by it. 0 takes no step.
-        acceleration: Add the geodesic acceleration, at one to five more calls for each trial.
+        acceleration: Add the geodesic acceleration, at up to nine forward passes for each trial.
         scaling: ``D``. ``"none"`` is the identity, and ``"columns"`` the running maximum of the
             diagonal of ``JᵀJ``. ``"relative"`` damps relative changes alike, which solves the most
-            fits from far starts. ``"auto"`` is that up to 48 parameters, and the identity above.
-        max_size: The matrix, ``n × n`` or ``m × n`` for fewer residuals, may have this many values
-            squared.
+            fits from far starts. ``"auto"`` is that up to 48 parameters, and above that the
+            identity, or with principal columns a low power of their lengths.
+        max_size: No matrix of the linear solver has more than this many values squared.
 
     Examples:
         >>> import torch, torch_newtonopt as no
@@ -72,7 +78,7 @@ class LevenbergMarquardt(Optimizer):
         progress: bool = False,
         acceleration: bool = True,
         scaling: str = "auto",
-        max_size: int = 10000,
+        max_size: int = MAX_SIZE,
         **unknown: Never,
     ) -> None:
         super().__init__(params, locals())

@@ -32,11 +32,14 @@ from .._batch.rows import (
     sqrt,
     where,
 )
+from .._least_squares.assembly import Request
 from .._least_squares.convergence import FitRecords, judge, negligible, rounding_of_residuals
-from .._least_squares.geodesic import accelerated
-from .._least_squares.model import SMALL, Model
+from .._least_squares.geodesic import Geodesic
+from .._least_squares.memory import naming_lack_of_memory
+from .._least_squares.model import Model
+from .._least_squares.solvers.base import Effort, Factor
 from .._least_squares.solvers.bounded import RIGID, step_within
-from .._least_squares.solvers.direct import Solver
+from .._least_squares.solvers.choice import SMALL
 from .._loop.rule import Direction, Rule, Step
 from .._objectives.base import Objective, Point
 from .._objectives.box import Box
@@ -45,10 +48,11 @@ from .._searches.line import rounding_noise
 _FIRST_DAMPING = 1e-3  # as a share of the largest diagonal entry of D⁻¹JᵀJ
 _LEAST_DAMPING = 1e-30  # as a share of the smallest
 _MOST_FAILURES = 40
+_AFTER_FAILURE = 0.8  # the least factor for a λ that a failure has just raised
 
 
 @dataclass
-class LevenbergMarquardtMemory(FitRecords):
+class LevenbergMarquardtMemory(FitRecords, Effort):
     damping: Number = 0.0  # λ; zero before the first Jacobian
     failures: Number = 0.0  # proposals that were rejected at this point
     predicted: Number = 0.0  # the fall of the loss that the model expects of the last proposal
@@ -70,21 +74,24 @@ class _Damped:
     fixed: Tensor  # the diagonal that is added whatever λ is
     box: Box | None
 
-    def velocity(self, memory: LevenbergMarquardtMemory) -> tuple[Solver, Tensor]:
+    def inside(self, step: Tensor) -> Tensor:
+        return step if self.box is None else self.box.shorten(self.point.x, step)
+
+    def velocity(self, memory: LevenbergMarquardtMemory) -> tuple[Factor, Tensor]:
         """``v``, with what the model expects of it noted in ``memory``."""
         g, damping = self.point.grad.to(self.metric), scale(self.metric, memory.damping)
         system, held = self.model.system, self.point.held
         if self.box is None or held is None:
-            solve = system.solver(self.fixed + damping)
-            v = -solve(g)
-            memory.predicted = 0.5 * dot(v, damping * v - g)
+            factor = system.factor(self.fixed, damping)
+            v = -factor.solve(g)
+            memory.predicted = 0.5 * dot(v, factor.damped(v) - g)
         else:
-            shorten = partial(self.box.shorten, self.point.x)
-            solve, v = step_within(system, self.fixed + damping, g, held, shorten)
+            factor, v = step_within(system, self.fixed, damping, g, held, self.inside)
             memory.predicted = -dot(v, g + 0.5 * (system.times(v) + self.fixed * v))
+        factor.advise(memory)
         unseen = magnitude(memory.predicted) <= rounding_noise(self.point)
         memory.faint = unseen | negligible(v, self.point, self.model, memory)
-        return solve, v
+        return factor, v
 
 
 @dataclass(frozen=True)
@@ -103,14 +110,23 @@ class LevenbergMarquardtRule(Rule[LevenbergMarquardtMemory]):
         self, memory: LevenbergMarquardtMemory, point: Point, objective: Objective
     ) -> Direction:
         """The whole step. NaN proposes nothing, and counts as a failure."""
+        with naming_lack_of_memory(self.max_size):
+            return self._direction(memory, point, objective)
+
+    def _direction(
+        self, memory: LevenbergMarquardtMemory, point: Point, objective: Objective
+    ) -> Direction:
         assert objective.linearizer is not None
-        model = objective.linearizer.model(objective, point, self.max_size)
+        # Only an unscaled step keeps to the tangent of a closure's own projection.
+        plain = objective.findings.projects
+        sign, shared = float(objective.signed(1.0)), objective.team is not None
+        rescales = self.scaling == "auto" and not plain
+        request = Request(sign, self.max_size, memory, shared, rescales)
+        model = objective.linearizer.model(objective, point, request)
         if model is None:
             return Direction(torch.full_like(point.x, math.nan))
         memory.note(point, model)
         fixed = self._fixed(memory, model, point, objective.held(point))
-        # Only an unscaled step keeps to the tangent of a closure's own projection.
-        plain = objective.findings.projects
         metric = torch.ones_like(fixed) if plain else self._metric(memory, model, point)
         problem = _Damped(point, model, metric, fixed, objective.box)
         shares = model.columns / metric
@@ -121,14 +137,17 @@ class LevenbergMarquardtRule(Rule[LevenbergMarquardtMemory]):
         # A smaller λ would change no step, and only take longer to raise again.
         least = _LEAST_DAMPING * numbers(shares.where(shares > 0, math.inf).amin(1))
         memory.damping = maximum(where(positive(least), least, 0.0), memory.damping)
-        solve, v = problem.velocity(memory)
+        factor, v = problem.velocity(memory)
         memory.converged = False
         if any_(memory.faint):
-            solve, v = self._near_the_end(memory, problem, solve, v)
-        if self.acceleration:
+            factor, v = self._near_the_end(memory, problem, factor, v)
+        if self.acceleration and model.side:
             # A second difference magnifies the rounding of the residuals some 200 times.
             clear = sqrt(memory.predicted) > 1e3 * numbers(rounding_of_residuals(point, model))
-            v = accelerated(objective, point, model, metric, solve, v, clear & not_(memory.faint))
+            if any_(wanted := clear & not_(memory.faint)):
+                probe = partial(objective.linearizer.probe, objective, point, model)
+                path = Geodesic(model, factor, v, probe, problem.inside)
+                v = path.step(point.x, metric, memory.predicted, wanted)
         return Direction(v.to(point.x.dtype))
 
     def _fixed(
@@ -157,8 +176,8 @@ class LevenbergMarquardtRule(Rule[LevenbergMarquardtMemory]):
         return torch.maximum(columns, (effects / sizes).nan_to_num(0.0, 0.0))
 
     def _near_the_end(
-        self, memory: LevenbergMarquardtMemory, problem: _Damped, solve: Solver, v: Tensor
-    ) -> tuple[Solver, Tensor]:
+        self, memory: LevenbergMarquardtMemory, problem: _Damped, factor: Factor, v: Tensor
+    ) -> tuple[Factor, Tensor]:
         """A faint proposal means a minimum, or too much damping."""
         damping = scale(problem.metric, memory.damping)
         surely, nearly = judge(problem.point, problem.model, memory, problem.fixed, damping)
@@ -168,14 +187,16 @@ class LevenbergMarquardtRule(Rule[LevenbergMarquardtMemory]):
             if not any_(stifled):
                 break
             memory.damping = memory.damping * where(stifled, 1e-4, 1.0)
-            solve, v = problem.velocity(memory)
-        return solve, where(done & (self.grad_tol is None), v * math.nan, v)
+            factor, v = problem.velocity(memory)
+        return factor, where(done & (self.grad_tol is None), v * math.nan, v)
 
     def update(self, memory: LevenbergMarquardtMemory, step: Step) -> None:
         rho = clamp(divide(step.old.loss - step.new.loss, memory.predicted), 0.0, 2.0)
         # Where the model is all but exact, as in a linear fit, λ may fall by up to 100.
         least = clamp(10 * sqrt(magnitude(1 - rho)), 1e-2, 1 / 3)
         factor = where(memory.faint, 1 / 3, maximum(1 - (2 * rho - 1) ** 3, least))
+        if step.vector.shape[1] > SMALL:  # a network's steps fail below a sharp limit of λ
+            factor = where(memory.failures > 0, maximum(factor, _AFTER_FAILURE), factor)
         memory.damping, memory.failures = maximum(memory.damping * factor, 1e-290), 0.0
         if memory.secant is not None:
             s, y = step.pair()

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._batch.rows import Flag, Number, dot, norm, numbers
 from .._closures.tape import Tape
+from .._closures.team import Team
 from .._curvature.graph import Graph
 from .box import Box
 from .tally import Tally
@@ -89,9 +90,9 @@ class Objective(ABC):
         """Call the user's code once, uncounted, for the graph of the loss if that is defined."""
 
     @property
-    def shared(self) -> bool:
-        """Whether other processes hold parts of the loss."""
-        return False
+    def team(self) -> Team | None:
+        """The processes that hold parts of the loss, if there are several."""
+        return None
 
     def share(
         self, compute: Callable[[], Tensor], size: int, dtype: torch.dtype | None = None

@@ -42,19 +42,19 @@ class ClosureObjective(Objective):
         self.trial: Tensor | None = None  # the point of a call that has not returned
 
     @property
-    def _team(self) -> Team | None:
+    def team(self) -> Team | None:
         group = self._calls.ranks.group
         return None if group is None else Team(group, self._start)
 
     def begin(self) -> Point | None:
         """Evaluate at the present weights. None means that the closure skips this step."""
-        if self._team is not None:
-            self._team.check_same(self._start)
+        if self.team is not None:
+            self.team.check_same(self._start)
         try:
             point = self.point(self._start.clone())
         except Skipped:
             return None
-        if self.compiled is not None and self.shared:
+        if self.compiled is not None and self.team is not None:
             self.compiled.refuse("several processes share the loss")
         return point
 
@@ -81,20 +81,16 @@ class ClosureObjective(Objective):
     def held(self, point: Point) -> Tensor | None:
         return point.grad == 0 if self.findings.projects else point.held
 
-    @property
-    def shared(self) -> bool:
-        return self._calls.ranks.group is not None
-
     def share(
         self, compute: Callable[[], Tensor], size: int, dtype: torch.dtype | None = None
     ) -> Tensor:
         try:
             values = compute()
         except BaseException as error:
-            if self._team is not None:
-                self._team.abandon(error, size, dtype)
+            if self.team is not None:
+                self.team.abandon(error, size, dtype)
             raise
-        return values if self._team is None else self._team.mean(values)
+        return values if self.team is None else self.team.mean(values)
 
     def evaluate(self, x: Tensor) -> tuple[Number, Gradient]:
         if self._avoided is not None and self._is_avoided(x, *self._avoided):
@@ -150,10 +146,10 @@ class ClosureObjective(Objective):
             return torch.cat((local[0][1], extra), dim=1)
 
         shared = self.share(packet, x.numel() + 2)
-        if self._team is None:
+        if self.team is None:
             return local[0][0], lambda: local[0][1]
         if shared[0, -1]:  # the ranks may have changed the weights in different ways
-            self._left = x + self._team.mean((x if self._left is None else self._left) - x)
+            self._left = x + self.team.mean((x if self._left is None else self._left) - x)
         return shared[0, -2].item(), lambda: shared[:, :-2]
 
     def record(self, x: Tensor) -> Graph:

@@ -2,11 +2,14 @@
 
 from typing import Any
 
-VERSION = 2
+VERSION = 3
 
 
 def migrated(run: dict[str, Any], method: str) -> dict[str, Any]:
-    """``run`` in the present format. Version 1 did not mark a pickled optimizer's run."""
+    """``run`` in the present format. Version 1 did not mark a pickled optimizer's run.
+
+    Version 3 adds fields to ``LevenbergMarquardt``'s memory, whose defaults serve an older run.
+    """
     if run.get("version", 1) == 1 and "rule" in run:
         run = {**run, "rule": _rule_from_version_1(run["rule"], method, run["setup"])}
     return {**run, "version": VERSION}

@@ -3,7 +3,8 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import fields
-from typing import Any, ClassVar, Self
+from functools import wraps
+from typing import Any, ClassVar, Self, cast
 
 import torch
 from torch.nn.parameter import is_lazy
@@ -18,7 +19,7 @@ from .._objectives.tally import Tally
 from .._result import Result
 from .._searches import make_search
 from .._searches.base import LineSearch
-from .._torch_internals import untraced
+from .._torch_internals import F, untraced
 from .bounds import box_of_groups, checked_bounds, group_name
 from .docstrings import with_shared_options
 from .migrations import VERSION, migrated
@@ -29,6 +30,22 @@ from .stored import KEY, exported, imported, plain
 GRAD_TOL = {torch.float32: 1e-5, torch.float64: 1e-8}
 # The stop options of minimize and multistart.
 WHOLE_RUN = {"max_iter": 1000, "max_eval": None, "grad_tol": None, "target_loss": None}
+
+
+def _naming_a_missing_closure(step: F) -> F:
+    """Trainers read the signature, and pass a closure only if it has no default. So it has none."""
+
+    @wraps(step)
+    def checked(self: Any, closure: Any = None) -> Any:
+        if not callable(closure):
+            raise TypeError(
+                f"{type(self).__name__}.step needs a closure that computes the loss, calls "
+                "backward and returns the loss: use optimizer.step(closure). GradScaler, and so "
+                "Lightning's precision='16-mixed', passes no closure: use 'bf16-mixed' or '32-true'"
+            )
+        return step(self, closure)
+
+    return cast(F, checked)
 
 
 class Optimizer(torch.optim.Optimizer):
@@ -144,14 +161,9 @@ class Optimizer(torch.optim.Optimizer):
         return self
 
     @untraced
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+    @_naming_a_missing_closure
+    def step(self, closure: Callable[[], Any]) -> Any:  # type: ignore[override]
         """Run up to ``max_iter`` iterations, and return the closure's loss before them."""
-        if not callable(closure):
-            raise TypeError(
-                f"{type(self).__name__}.step needs a closure that computes the loss, calls "
-                "backward and returns the loss: use optimizer.step(closure). GradScaler, and so "
-                "Lightning's precision='16-mixed', passes no closure: use 'bf16-mixed' or '32-true'"
-            )
         options, stored = self._options(), self.state[KEY]
         params = [p for group in self.param_groups for p in group["params"]]
         modes = CallerModes.of(params[0].device, "step")

@@ -11,7 +11,7 @@ from .._closures.calls import Calls
 from .._closures.modes import CallerModes
 from .._closures.parameters import Parameters
 from .._closures.wrappers import Ranks
-from .._least_squares.jacobians.router import Router
+from .._least_squares.router import Router
 from .._loop.confirmation import run_confirmed
 from .._loop.iteration import Method, State, run
 from .._loop.stopping import Outcome, report

@@ -7,7 +7,11 @@ import torch
 from torch import Tensor
 
 from ..._closures.tape import Tape
+from ..._curvature.graph import probe_vector
 from ..._torch_internals import quiet_vmap
+
+# How far two values of a product with J may lie apart. The first leaves room for autocast.
+AGREEMENT = {torch.float32: 2e-2, torch.float64: 1e-7}
 
 
 def _units(indices: Tensor, size: int, like: Tensor) -> Tensor:
@@ -35,33 +39,49 @@ def pulled_back(tape: Tape, edge: Any, shape: torch.Size, like: Tensor) -> Tenso
     return _each(lambda seed: tape.pull([edge], [seed]), seeds, True)[0]
 
 
-class ForwardProducts:
-    """``J v``, as the derivative of ``Jᵀu`` by ``u``."""
+class Products:
+    """Products with the Jacobian of ``scales * residuals``, from the graph of the residuals.
 
-    def __init__(self, tape: Tape, residuals: Tensor, chunk: int, vectorize: bool) -> None:
-        self._tape, self._residuals = tape, residuals
-        self._chunk, self._vectorize = chunk, vectorize
+    ``J v`` is the derivative of ``Jᵀu`` by ``u``. They hold only until the next call of the loss.
+    """
+
+    def __init__(self, tape: Tape, residuals: Tensor, scales: Tensor) -> None:
+        self._tape, self._residuals, self._scales = tape, residuals, scales
         self._u = torch.zeros_like(residuals, requires_grad=True)
         self._pulled = tape.pull(residuals, self._u, create_graph=True)
 
-    def _product(self, v: Tensor) -> Tensor:
+    def _unscaled(self, v: Tensor) -> Tensor:
         return torch.autograd.grad(self._pulled, self._u, v.expand_as(self._pulled), True)[0]
 
-    def _over(self, fn: Callable[[Tensor], Tensor], columns: Tensor) -> Tensor:
+    def times(self, v: Tensor) -> Tensor:
+        return (self._unscaled(v.to(self._pulled.dtype)) * self._scales).nan_to_num(0.0, 0.0, 0.0)
+
+    def transposed_times(self, u: Tensor) -> Tensor:
+        seed = (u * self._scales).to(self._residuals.dtype)
+        return self._tape.pull(self._residuals, seed).nan_to_num(0.0, 0.0, 0.0)
+
+    def check(self, precision: torch.dtype) -> None:
+        """``uᵀ(J v) = (Jᵀu)ᵀv`` fails where a backward formula cannot be differentiated."""
+        u, v = probe_vector(self._scales), probe_vector(self._tape.x)
+        ours, true = u * self.times(v), v * self.transposed_times(u)
+        size = ours.norm() + true.norm()
+        if (ours.sum() - true.sum()).abs() > AGREEMENT[precision] * size:
+            raise RuntimeError("the products with the Jacobian and with its transpose disagree")
+
+    def columns(self, columns: Tensor, chunk: int, vectorize: bool) -> Tensor:
+        """Those columns of the Jacobian, as ``[starts, m, columns]``."""
         n = self._pulled.shape[1]
         parts = [
-            _each(fn, _units(some, n, self._pulled), self._vectorize)
-            for some in columns.split(self._chunk)
+            _each(self._unscaled, _units(some, n, self._pulled), vectorize)
+            for some in columns.split(chunk)
         ]
-        return (parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)).mT
+        return (parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)).mT * self._scales[
+            ..., None
+        ]
 
-    def columns(self, columns: Tensor) -> Tensor:
-        """Those columns of the Jacobian, as ``[starts, m, columns]``."""
-        return self._over(self._product, columns)
-
-    def gram(self, weights: Tensor) -> Tensor:
-        """``Jᵀ diag(weights) J``, without ever holding ``J``."""
-        everything = torch.arange(self._pulled.shape[1], device=weights.device)
-        return self._over(
-            lambda v: self._tape.pull(self._residuals, weights * self._product(v)), everything
-        )
+    def sketch(self, count: int) -> Tensor:
+        """``S J`` for one start, where ``S`` has ``count`` rows of fixed signs and ``SᵀS ≈ I``."""
+        draws = torch.Generator("cpu").manual_seed(0)
+        bits = torch.randint(2, (count, *self._scales.shape), generator=draws, device="cpu")
+        signs = (2 * bits - 1).to(self._scales) / count**0.5
+        return torch.cat([self.transposed_times(row) for row in signs])

@@ -5,32 +5,51 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .direct import Solver, System
+from .base import Bend, Effort, Factor, Jacobian, System
 
 _MOST_SOLVES = 5
 RIGID = 1e150  # a diagonal entry that decouples its variable from the others
 
 
-def free_solver(system: System, diagonal: Tensor, held: Tensor) -> Solver:
-    """Solves ``(JᵀJ + diag) v = b`` for the variables that are not held, with zero for the rest."""
-    solve = system.solver(diagonal.masked_fill(held, RIGID))
-    return lambda b: solve(b.masked_fill(held, 0)).masked_fill_(held, 0)
+class _OnFace(Factor):
+    """Solves for the variables that are not held, with zero for the rest."""
+
+    def __init__(self, system: System, fixed: Tensor, damping: Tensor, held: Tensor) -> None:
+        self._whole, self._held = system.factor(fixed.masked_fill(held, RIGID), damping), held
+
+    def solve(self, b: Tensor) -> Tensor:
+        return self._whole.solve(b.masked_fill(self._held, 0)).masked_fill_(self._held, 0)
+
+    def damped(self, v: Tensor) -> Tensor:
+        return self._whole.damped(v)
+
+    def bends(self, jacobian: Jacobian, v: Tensor) -> Bend:
+        bend = self._whole.bends(jacobian, v)
+        return lambda change, step, h: bend(change, step, h).masked_fill_(self._held, 0)
+
+    def advise(self, effort: Effort) -> None:
+        self._whole.advise(effort)
 
 
 def step_within(
-    system: System, diagonal: Tensor, g: Tensor, held: Tensor, shorten: Callable[[Tensor], Tensor]
-) -> tuple[Solver, Tensor]:
-    """The step ``−(JᵀJ + diag)⁻¹ g``, and the solver for its free variables.
+    system: System,
+    fixed: Tensor,
+    damping: Tensor,
+    g: Tensor,
+    held: Tensor,
+    shorten: Callable[[Tensor], Tensor],
+) -> tuple[Factor, Tensor]:
+    """The step ``−(JᵀJ + diag)⁻¹ g``, and the factor for its free variables.
 
     A variable that would cross its bound is pinned there, and the others are solved for again.
     """
     pinned = torch.zeros_like(g)
     for _ in range(_MOST_SOLVES):
-        solve = free_solver(system, diagonal, held)
-        wanted = pinned - solve(g + system.times(pinned))
+        factor = _OnFace(system, fixed, damping, held)
+        wanted = pinned - factor.solve(g + system.times(pinned))
         v = shorten(wanted)
         if not (crossing := (v - wanted).abs() > 0).any():
             break
         held = held | crossing
         pinned = v.where(held, 0)
-    return solve, v
+    return factor, v

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..._batch.rows import times
 from ..._linalg.definite import solve
+from .base import Bend, Effort, Factor, Jacobian, System
 
-Solver = Callable[[Tensor], Tensor]
 _PANEL = 128
+_RATIO_ROUNDINGS = 8  # by which two quotients of sums may differ
+_MOST_GROUPS = 4  # of columns with one damping, each of which has a Gram matrix of its own
 
 
 def add_lower_gram(gram: Tensor, rows: Tensor) -> Tensor:
@@ -24,7 +27,7 @@ def add_lower_gram(gram: Tensor, rows: Tensor) -> Tensor:
     return gram
 
 
-def _cholesky(lower: Tensor) -> Tensor:
+def cholesky(lower: Tensor) -> Tensor:
     """The factor, or NaN for a start whose matrix rounding has made indefinite."""
     factor, info = torch.linalg.cholesky_ex(lower)
     if info.any():
@@ -32,13 +35,36 @@ def _cholesky(lower: Tensor) -> Tensor:
     return factor
 
 
+class Exact(Factor):
+    def __init__(
+        self, system: System, damping: Tensor, inverse: Callable[[Tensor], Tensor]
+    ) -> None:
+        self._system, self._damping, self._inverse = system, damping, inverse
+
+    def solve(self, b: Tensor) -> Tensor:
+        return self._inverse(b)
+
+    def damped(self, v: Tensor) -> Tensor:
+        return self._damping * v
+
+    def bends(self, jacobian: Jacobian, v: Tensor) -> Bend:
+        def bend(change: Tensor, step: Tensor, h: float) -> Tensor:
+            pulled = jacobian.transposed_times(change)
+            return self._inverse(2 / h * (pulled / h - self._system.times(step)))
+
+        return bend
+
+    def advise(self, effort: Effort) -> None:
+        effort.needs_double = True
+
+
 @dataclass
-class Triangular:
+class Triangular(System):
     """``R`` of ``J = QR``, which keeps the digits that ``JᵀJ`` loses in an ill-conditioned fit."""
 
     matrix: Tensor
 
-    resolution = 1e-28  # the least eigenvalue that it shows, with columns of unit length
+    name, resolution = "QR", 1e-28
 
     def add(self, rows: Tensor) -> None:
         self.matrix = torch.linalg.qr(torch.cat((rows, self.matrix), dim=1), mode="r")[1]
@@ -49,19 +75,20 @@ class Triangular:
     def times(self, v: Tensor) -> Tensor:
         return times(times(v, self.matrix.mT), self.matrix)
 
-    def solver(self, diagonal: Tensor) -> Solver:
+    def factor(self, fixed: Tensor, damping: Tensor, thorough: bool = False) -> Exact:
+        diagonal = fixed + damping
         stacked = torch.cat((self.matrix, diagonal.sqrt().diag_embed()), dim=1)
         factor = torch.linalg.qr(stacked, mode="r")[1].mT
-        return lambda v: solve(factor, v)
+        return Exact(self, damping, partial(solve, factor))
 
 
 @dataclass
-class Normal:
+class Normal(System):
     """The lower triangle of ``JᵀJ``."""
 
     matrix: Tensor
 
-    resolution = 1e-13
+    name, resolution = "normal matrix", 1e-13
 
     def add(self, rows: Tensor) -> None:
         add_lower_gram(self.matrix, rows).tril_()
@@ -72,15 +99,16 @@ class Normal:
     def times(self, v: Tensor) -> Tensor:
         return times(v, self.matrix) + times(v, self.matrix.mT) - self.diagonal() * v
 
-    def solver(self, diagonal: Tensor) -> Solver:
+    def factor(self, fixed: Tensor, damping: Tensor, thorough: bool = False) -> Exact:
+        diagonal = fixed + damping
         damped = self.matrix.clone()
         damped.diagonal(dim1=1, dim2=2).add_(diagonal)
-        factor = _cholesky(damped)
-        return lambda v: solve(factor, v)
+        factor = cholesky(damped)
+        return Exact(self, damping, partial(solve, factor))
 
 
 @dataclass
-class Dual:
+class Dual(System):
     """``J`` itself, for fewer rows than columns.
 
     ``(JᵀJ + E)⁻¹ = E⁻¹ − E⁻¹Jᵀ (I + J E⁻¹Jᵀ)⁻¹ J E⁻¹``, which factors a matrix of the rows' size.
@@ -88,7 +116,10 @@ class Dual:
 
     matrix: Tensor
 
-    resolution = 1e-10
+    name, resolution = "dual form", 1e-10
+
+    def __post_init__(self) -> None:
+        self._groups: list[_Group] | None = None
 
     def diagonal(self) -> Tensor:
         return torch.linalg.vector_norm(self.matrix, dim=1).square_()
@@ -96,17 +127,58 @@ class Dual:
     def times(self, v: Tensor) -> Tensor:
         return times(times(v, self.matrix.mT), self.matrix)
 
-    def solver(self, diagonal: Tensor) -> Solver:
-        root = diagonal.rsqrt()
-        scaled = self.matrix * root.unsqueeze(1)
-        identity = scaled.new_ones(scaled.shape[:2]).diag_embed()
-        factor = _cholesky(add_lower_gram(identity, scaled.mT))
+    def factor(self, fixed: Tensor, damping: Tensor, thorough: bool = False) -> Exact:
+        diagonal = fixed + damping
+        kernel = self._kernel(diagonal)
+        kernel.diagonal(dim1=1, dim2=2).add_(1)
+        factor = cholesky(kernel)
 
-        def solver(v: Tensor) -> Tensor:
-            v = v * root
-            return (v - times(solve(factor, times(v, scaled.mT)), scaled)) * root
+        def inverse(b: Tensor) -> Tensor:
+            b = b / diagonal
+            return b - times(solve(factor, times(b, self.matrix.mT)), self.matrix) / diagonal
 
-        return solver
+        return Exact(self, damping, inverse)
+
+    def _kernel(self, diagonal: Tensor) -> Tensor:
+        """The lower triangle of ``J E⁻¹Jᵀ``.
+
+        A new damping multiplies ``E`` by one number, or by one for each group of parameters with
+        their own weight decay. So a single start keeps each group's product, and scales it.
+        """
+        if len(diagonal) > 1:
+            return _kernel(self.matrix, diagonal)
+        scaled = [group.scaled_to(diagonal) for group in self._groups or ()]
+        kernels = [kernel for kernel in scaled if kernel is not None]
+        if not kernels or len(kernels) < len(scaled):
+            self._groups = _grouped(self.matrix, diagonal)
+            kernels = [group.kernel.clone() for group in self._groups]
+        return sum(kernels[1:], kernels[0])
 
 
-System = Triangular | Normal | Dual
+def _grouped(matrix: Tensor, diagonal: Tensor) -> list["_Group"]:
+    """One group for each value of the diagonal if there are few, and otherwise one for all."""
+    live = matrix[0].any(0).nonzero()[:, 0]
+    values, group = diagonal[0, live].unique(return_inverse=True)
+    if not 1 < len(values) <= _MOST_GROUPS:
+        return [_Group(live, diagonal, _kernel(matrix, diagonal))]
+    parts = (live[group == k] for k in range(len(values)))
+    return [_Group(own, diagonal, _kernel(matrix[..., own], diagonal[:, own])) for own in parts]
+
+
+def _kernel(matrix: Tensor, diagonal: Tensor) -> Tensor:
+    scaled = matrix * diagonal.rsqrt().unsqueeze(1)
+    return add_lower_gram(scaled.new_zeros(len(scaled), *scaled.shape[1:2] * 2), scaled.mT)
+
+
+@dataclass
+class _Group:
+    columns: Tensor
+    diagonal: Tensor  # that its kernel was formed with
+    kernel: Tensor
+
+    def scaled_to(self, diagonal: Tensor) -> Tensor | None:
+        """The kernel for another diagonal, if that is a multiple of its own."""
+        ratios = (self.diagonal / diagonal)[0, self.columns]
+        least, most = map(float, ratios.aminmax()) if len(ratios) else (1.0, 1.0)
+        proportional = most <= least * (1 + _RATIO_ROUNDINGS * torch.finfo(ratios.dtype).eps)
+        return least * self.kernel if proportional else None

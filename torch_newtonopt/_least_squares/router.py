@@ -7,13 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._closures.tape import Tape
-from ..._result import Term
-from ..._warn import warn
-from ..model import Form, Model, RouteFailed, assemble, check_size
-from ..squares.terms import Squares, find_squares
-from .choice import may_be_diagonal, routes_for
-from .routes import Backward, Block, ByRows, Diagonal, Forward, Route
+from .._closures.tape import Tape
+from .._result import Term
+from .._warn import warn
+from .assembly import Request, RouteFailed, assemble
+from .jacobians.choice import may_be_diagonal, routes_for
+from .jacobians.routes import Block, ByRows, Diagonal, Route
+from .model import Form, Model
+from .solvers.choice import Size
+from .squares.terms import Squares, find_squares
 
 # A route is far slower than rows if it takes this many passes, over this many values in all.
 _SLOW_PASSES, _SLOW_VALUES = 32, 500_000
@@ -54,27 +56,35 @@ class Router:
         self.layout: list[tuple[int, int, int | None]] = []  # of the terms that count
         self.routes: list[Route | Diagonal] = []
         self.terms: tuple[Term, ...] = ()
+        self.solver = ""  # the name of the last one
         self.form: Form | None = None  # of the last model
 
-    def model(self, tape: Tape, sign: float, max_size: int, shared: bool) -> Model:
-        found, n = find_squares(tape, sign), tape.x.shape[1]
-        if n > max_size and not tape.batched:  # before any route is tried
+    def planned(
+        self, tape: Tape, sign: float, max_size: int
+    ) -> list[tuple[Block, Route | Diagonal]]:
+        """Each term with the route that would be tried first."""
+        return [(slot.block, slot.route) for slot in self._slots(tape, sign, max_size, False)]
+
+    def _slots(self, tape: Tape, sign: float, max_size: int, shared: bool) -> list[_Slot]:
+        found = find_squares(tape, sign)
+        if not (self._known or tape.batched):  # before any route is tried
             blocks = [Block(tape, term, None) for term in found if tape.reaches(term.residuals)]
             m = sum(block.residuals.numel() for block in blocks if not may_be_diagonal(block))
-            check_size(m, n, max_size, shared)
-        slots = [
-            slot
-            for place, squares in enumerate(found)
-            if (slot := self._slot(tape, place, squares)) is not None
-        ]
+            Size(m, tape.x.shape[1], max_size, shared).check()
+        slots: list[_Slot] = []
+        for place, squares in enumerate(found):
+            if (slot := self._slot(tape, place, squares, slots)) is not None:
+                slots.append(slot)
+        return slots
+
+    def model(self, tape: Tape, request: Request) -> Model:
+        slots = self._slots(tape, request.sign, request.max_size, request.shared)
         if not slots:
             raise NoSquares
         while True:
             self.routes = [slot.route for slot in slots]
             try:
-                model = assemble(
-                    [slot.block for slot in slots], self.routes, sign, max_size, shared
-                )
+                model = assemble([slot.block for slot in slots], self.routes, request)
                 break
             except RouteFailed as failure:
                 for i in failure.terms:
@@ -92,7 +102,7 @@ class Router:
                 self._warn_if_slow(slot.block, slot.route)
         return model
 
-    def _slot(self, tape: Tape, place: int, squares: Squares) -> _Slot | None:
+    def _slot(self, tape: Tape, place: int, squares: Squares, earlier: list[_Slot]) -> _Slot | None:
         """A term with the route that served its like, or a new one. None if it is a constant."""
         # A route is for one structure of the graph. A batch keeps its routes as it shrinks.
         key: Any = place, squares.residuals.numel() // len(tape.x)
@@ -105,14 +115,15 @@ class Router:
         if not tape.reaches(squares.residuals):
             return None
         block = block or Block(tape, squares, _start_axis(tape, squares))
-        untried = routes_for(block)
+        like = (slot.route for slot in earlier if slot.key[1:] == key[1:])
+        untried = routes_for(block, next(like, None))
         return _Slot(place, key, block, next(untried), untried)
 
     def _warn_if_slow(self, block: Block, route: Route | Diagonal) -> None:
         if not (self._warned or block.tape.batched) and (passes := slow_passes(block, route)):
             self._warned = True
             warn(
-                f"the Jacobian of {block.residuals.shape[1]} residuals takes {passes} passes "
+                f"the Jacobian of {block.residuals.shape[1]} residuals takes some {passes} passes "
                 f"({route.name}), which is far slower than by rows, because {_cause(block)}. "
                 "Broyden may be faster on this loss"
             )
@@ -121,9 +132,7 @@ class Router:
 def slow_passes(block: Block, route: Route | Diagonal) -> int:
     """The route's backward passes if it is far slower than rows, and otherwise zero."""
     plain = route.rest if isinstance(route, ByRows) else route
-    if not isinstance(plain, Forward | Backward):
-        return 0
-    passes = len(plain.columns) if isinstance(plain, Forward) else block.residuals.shape[1]
+    passes = plain.passes(block) if isinstance(plain, Route) else 0
     return passes if passes >= _SLOW_PASSES and passes * block.survey.total >= _SLOW_VALUES else 0
 
 
@@ -131,8 +140,9 @@ def _cause(block: Block) -> str:
     if any("BatchNorm" in node.name() for node in block.nodes):
         return "BatchNorm in training mode couples the rows"
     return (
-        "its rows are coupled (by a mean, a difference or a solve over the points, say), or a "
-        "parameter enters through an operation that has no rule for rows, such as indexing"
+        "its rows are coupled (by a mean, a difference or a solve over the points, say), each "
+        "point has very many outputs, or a parameter enters through an operation that has no rule "
+        "for rows, such as indexing"
     )
 
 

@@ -1,19 +1,13 @@
-"""Whatever the route, the Jacobian is that of ``torch.autograd.functional``."""
+"""Small networks in every shape that has a route, and their Jacobians by the plain way."""
 
-import pytest
 import torch
-from support import linearized
 from torch import nn
 from torch.autograd.functional import jacobian
 from torch.nn.utils.parametrizations import weight_norm
 from torch.utils.checkpoint import checkpoint
 
-import torch_newtonopt as no
-from torch_newtonopt._least_squares import model as models
-from torch_newtonopt._least_squares.jacobians import choice, routes
 from torch_newtonopt._studies.on_module import OnModule
 
-pytestmark = pytest.mark.filterwarnings("ignore:the Jacobian of")
 N = 70
 
 
@@ -74,6 +68,58 @@ def plain(model):
     return model(points(2))
 
 
+class Operator(nn.Module):
+    """A DeepONet, whose entry (i, j) pairs function i with place j."""
+
+    def __init__(self):
+        super().__init__()
+        self.branch, self.trunk = mlp(outputs=4), mlp(outputs=4)
+        self.bias = nn.Parameter(torch.tensor(0.3))
+
+    def forward(self, product, places):
+        return product(self.branch(points(2)[:9]), self.trunk(places))
+
+    def as_in_deepxde(self, branch, trunk):
+        fields = torch.einsum("bi,ni->bn", branch, trunk)
+        fields += self.bias
+        return fields
+
+
+def on_a_grid(product):
+    return lambda model: model(product or model.as_in_deepxde, points(2)[20:33])
+
+
+def slopes_of_each_function(model):
+    x = points(2)[20:33].requires_grad_()
+    return torch.stack([u + slope(u, x)[:, 0] for u in model(model.as_in_deepxde, x)])
+
+
+def quadrature(model):
+    u, rule = model(points(4, 2).view(-1, 2)), torch.block_diag(*points(1, 3))
+    return u[:N] - rule @ u[N:]
+
+
+class Splines(nn.Module):
+    """Two layers of a KAN. The second has a computed weight."""
+
+    def __init__(self):
+        super().__init__()
+        self.first, self.second = (nn.Parameter(torch.randn(*s)) for s in ((2, 3, 5), (3, 2, 5)))
+
+    def forward(self, x):
+        for weight in (self.first, self.second.tanh()):
+            bumps = (-((x[..., None] - torch.linspace(-2, 2, 5)) ** 2)).exp()
+            x = torch.einsum("pfb,fhb->pfh", bumps, weight).sum(1)
+        return x
+
+
+def tied(model):
+    """One weight whole, in part, transposed and with two biases."""
+    first, weight = model[0](points(2)).tanh(), model[2].weight
+    hidden = model[2](first).tanh() @ weight + first[:, :4] @ weight[:, 1:5].T
+    return model[4](nn.functional.linear(hidden, weight, model[0].bias).tanh())
+
+
 # A module, its residuals, and the route that they should take.
 CASES = {
     "plain": (mlp, plain, "rows"),
@@ -98,6 +144,18 @@ CASES = {
     "conv2d": (lambda: convolutions(nn.Conv2d), lambda m: m(points(2, 4, 4)), "rows"),
     "attention": (attention, lambda m: m(points(3, 4)), "rows"),
     "checkpoint": (mlp, lambda m: checkpoint(m, points(2), use_reentrant=False), "rows"),
+    "wide pictures": (
+        lambda: nn.Sequential(nn.Conv2d(1, 2, 2), nn.Tanh(), nn.Flatten(), nn.Linear(32, 1)),
+        lambda m: m(points(1, 5, 5)),
+        "rows",
+    ),
+    "tied": (mlp, tied, "rows"),
+    "operator": (Operator, on_a_grid(lambda b, t: b @ t.T), "rows"),
+    "operator by broadcasting": (Operator, on_a_grid(lambda b, t: (b[:, None] * t).sum(2)), "rows"),
+    "operator with a bias in place": (Operator, on_a_grid(None), "rows"),
+    "operator with slopes": (Operator, slopes_of_each_function, "rows"),
+    "quadrature": (lambda: mlp(nn.Linear(6, 30), nn.Linear(30, 6)), quadrature, "rows"),
+    "splines": (Splines, plain, "rows"),
     "BatchNorm": (lambda: mlp(nn.BatchNorm1d(6)), plain, "rows, and vmap"),
     "PReLU and GroupNorm": (lambda: mlp(nn.PReLU(), nn.GroupNorm(2, 6)), plain, "rows, and vmap"),
     "centred": (mlp, lambda m: (u := plain(m)) - u.mean(), "vmap"),
@@ -115,74 +173,3 @@ def problem(name, seed):
 
 def expected(module, residuals, x):
     return jacobian(lambda w: OnModule(module, residuals, None)(w).flatten(), x)
-
-
-@pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("way", ["closure", "function"])
-@pytest.mark.parametrize("seed", [0, 1])
-def test_jacobian(name, way, seed, monkeypatch):
-    if seed:  # in several chunks
-        monkeypatch.setattr(routes.Block, "rows_at_once", 16)
-    (module, x), (_, residuals, route) = problem(name, seed), CASES[name]
-
-    def loss(model):
-        return residuals(model).square().sum() / 2
-
-    subject = (
-        (module, lambda: loss(module)) if way == "closure" else (x, OnModule(module, loss, None))
-    )
-    model, router = linearized(*subject)
-    (taken,) = router.routes
-    true = expected(module, residuals, x)
-    true = true if taken.order is None else true[taken.order]
-    torch.testing.assert_close(model.jacobian[0], true, rtol=1e-9, atol=1e-11)
-    assert taken.name.partition(" over")[0] == route
-
-
-def test_a_route_that_stops_holding_is_replaced():
-    (module, x), mix = problem("plain", 0), torch.zeros(())
-
-    def residuals(model):
-        return (u := plain(model)) + mix * u.flip(0)
-
-    router = linearized(module, lambda: residuals(module).square().sum() / 2)[1]
-    assert router.terms[0].route == "rows"
-    mix.fill_(0.5)
-    model, _ = linearized(module, lambda: residuals(module).square().sum() / 2, router)
-    torch.testing.assert_close(model.jacobian[0], expected(module, residuals, x))
-
-
-def test_a_penalty_goes_on_the_diagonal():
-    module, x = problem("plain", 0)
-    model, router = linearized(
-        module, lambda: sum(p.square().sum() for p in module.parameters()) + 0
-    )
-    assert {term.route for term in router.terms} == {"diagonal"}
-    torch.testing.assert_close(model.columns[0], torch.full_like(x, 2))
-
-
-@pytest.mark.parametrize("name", ["sequences", "cumulative"])
-def test_a_jacobian_that_is_too_large_to_keep_gives_the_same_run(name, monkeypatch):
-    def run():
-        module, _ = problem(name, 0)
-        optimizer = no.LevenbergMarquardt(module.parameters(), max_iter=4)
-        optimizer.step(lambda: (CASES[name][1](module) - 1).square().mean())
-        return optimizer.result
-
-    kept = run()
-    monkeypatch.setattr(models, "_KEPT", 0)
-    monkeypatch.setattr(choice, "_HELD", 0)
-    chunked = run()
-    assert chunked.n_eval > kept.n_eval
-    torch.testing.assert_close(chunked.x, kept.x)
-
-
-def test_a_slow_route_gets_one_warning_with_its_cause():
-    torch.manual_seed(0)
-    module = nn.Sequential(
-        nn.Linear(8, 16), nn.BatchNorm1d(16), nn.Tanh(), nn.Linear(16, 1)
-    ).double()
-    x, optimizer = points(4, 8).view(-1, 8), no.LevenbergMarquardt(module.parameters(), max_iter=2)
-    with pytest.warns(UserWarning, match="BatchNorm in training mode") as caught:
-        [optimizer.step(lambda: (module(x) - x[:, :1].sin()).square().mean()) for _ in range(2)]
-    assert len(caught) == 1

@@ -1,0 +1,168 @@
+"""Builds the model from each term's route, and checks the routes against a true product."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._closures.tape import Tape
+from .jacobians.choice import disagree
+from .jacobians.factored import FactoredJacobian, Layout
+from .jacobians.routes import Backward, Block, Diagonal, Route
+from .memory import is_out_of_memory
+from .model import Dense, Model
+from .solvers.base import Effort, System
+from .solvers.basis import rotation_work
+from .solvers.choice import Size, choose_solver, exact_system, factored_system
+from .solvers.direct import Dual
+from .solvers.principal import PrincipalColumns
+
+_KEPT = 1 << 22  # values of a Jacobian that is kept as it is, although JᵀJ is smaller
+
+Terms = list[tuple[int, Block, Route]]  # those that have rows in J, each with its number
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a model is asked for with."""
+
+    sign: float  # of the loss
+    max_size: int
+    effort: Effort
+    shared: bool = False
+    rescales: bool = False  # the solver may scale the damping
+
+
+class RouteFailed(Exception):
+    def __init__(self, terms: list[int], cause: Exception | None = None) -> None:
+        self.terms, self.cause = terms, cause
+
+
+def in_order(values: list[Tensor], routes: list[Route | Diagonal], like: Tensor) -> Tensor:
+    """A ``[starts, m]`` tensor for each term, joined in the order of the Jacobian's rows."""
+    parts = [
+        (part if route.order is None else part[:, route.order]).detach().to(like.dtype)
+        for part, route in zip(values, routes, strict=True)
+        if isinstance(route, Route)
+    ]
+    return parts[0] if len(parts) == 1 else torch.cat([like[:, :0], *parts], dim=1)
+
+
+def assemble(blocks: list[Block], routes: list[Route | Diagonal], request: Request) -> Model:
+    """The model of this process's residuals, in float64."""
+    tape = blocks[0].tape
+    zeros = torch.zeros_like(tape.x, dtype=tape.x.dtype if tape.x.is_mps else torch.float64)
+    terms = [(i, blocks[i], route) for i, route in enumerate(routes) if isinstance(route, Route)]
+    penalties = [(i, route) for i, route in enumerate(routes) if isinstance(route, Diagonal)]
+    jacobian, system, size = _linear_part(terms, tape, zeros, request)
+    slopes = {i: r.slopes(blocks[i]).to(zeros).nan_to_num(0.0, 0.0, 0.0) for i, r in penalties}
+    diagonal = sum((slope * slope for slope in slopes.values()), zeros)
+    columns = system.diagonal() + diagonal
+
+    def product(probes: list[Tensor]) -> Tensor:
+        total = jacobian.transposed_times(in_order(probes, routes, zeros))
+        return sum((route.product(slopes[i], probes[i]) for i, route in penalties), total)
+
+    wrong = _wrong_terms(blocks, product, columns, request.sign, jacobian.dtype)
+    if wrong and jacobian.dtype is torch.float32 and tape.x.dtype is torch.float64:
+        # The derivatives may only be beyond the range of float32.
+        precise = replace(request.effort, needs_double=True)
+        return assemble(blocks, routes, replace(request, effort=precise))
+    if wrong := [i for i in wrong if not routes[i].plain]:
+        raise RouteFailed(wrong)
+    return Model(
+        jacobian,
+        system,
+        diagonal,
+        columns,
+        residuals=in_order([block.residuals for block in blocks], routes, zeros),
+        scales=in_order([block.scales for block in blocks], routes, zeros),
+        loss=request.sign * tape.loss().to(zeros),
+        partial=tape.partial,
+        side=size.side,
+        lasting=not size.coupled,
+    )
+
+
+def _linear_part(
+    terms: Terms, tape: Tape, like: Tensor, request: Request
+) -> tuple[Dense | FactoredJacobian, System, Size]:
+    """The Jacobian, in the form that suits the cheapest solver, and that solver."""
+    m, n = sum(block.residuals.shape[1] for _, block, _ in terms), like.shape[1]
+    weights = [weight for _, _, route in terms for weight in route.weights()]
+    coupled = not all(route.has_rows for _, _, route in terms)
+    rotation = rotation_work(place for place, _ in weights)
+    size = Size(m, n, request.max_size, request.shared, tape.batched, coupled, rotation)
+    kind = choose_solver(size, request.effort)
+    small = kind is Dual or m * n <= max(_KEPT, 4 * n * n)
+    if tape.batched or (kind.exact and small and not request.shared):
+        dense = _dense(terms, like, m)
+        return dense, exact_system(kind, [dense.matrix], like), size
+    single = kind is PrincipalColumns and not request.effort.needs_double
+    jacobian = FactoredJacobian(
+        Layout(weights, like), like, torch.float32 if single else tape.x.dtype
+    )
+    for i, block, route in terms:
+        if isinstance(route, Backward) and not (kind.exact and small):
+            size.check_matrix(block.residuals.shape[1], n)
+        with _blaming(i):
+            route.add_to(jacobian, block)
+    jacobian.finish()
+    allowance = size.allowance(request.effort, jacobian.values, jacobian.work, request.rescales)
+    # Ranks agree on their solver later. Until then this one costs nothing.
+    kind = PrincipalColumns if request.shared else kind
+    return jacobian, factored_system(kind, jacobian, allowance), size
+
+
+@contextmanager
+def _blaming(term: int) -> Iterator[None]:
+    try:
+        yield
+    except (IndexError, RuntimeError) as error:
+        if is_out_of_memory(error):
+            raise
+        raise RouteFailed([term], error) from error
+
+
+def _dense(terms: Terms, like: Tensor, m: int) -> Dense:
+    matrix, done = like.new_empty(len(like), m, like.shape[1]), 0
+    for i, block, route in terms:
+        with _blaming(i):
+            for piece in route.rows(block):
+                matrix[:, done : done + piece.shape[1]] = piece
+                done += piece.shape[1]
+    return Dense(matrix.nan_to_num_(0.0, 0.0, 0.0))
+
+
+def _wrong_terms(
+    blocks: list[Block],
+    product: Callable[[list[Tensor]], Tensor],
+    columns: Tensor,
+    sign: float,
+    kept_as: torch.dtype,
+) -> list[int]:
+    """Compares ``vᵀJ``. With the weighted residuals as ``v``, that is mostly the known gradient."""
+    tape = blocks[0].tape
+    probes = [
+        (b.residuals.detach() * b.scales).to(columns).nan_to_num(0.0, 0.0, 0.0) for b in blocks
+    ]
+    size = (columns * torch.cat(probes, dim=1).square().mean(1, keepdim=True)).sqrt()
+    double = all(block.precision is torch.float64 for block in blocks)
+
+    def differs(ours: Tensor, true: Tensor) -> bool:
+        computed_as = torch.float64 if double else torch.float32
+        return bool(disagree(ours, true, size, computed_as, kept_as).any())
+
+    total = product(probes)
+    if tape.gradient is not None and not differs(total, sign * tape.gradient):
+        return []
+    seeds = [(v * b.scales).to(b.residuals.dtype) for b, v in zip(blocks, probes, strict=True)]
+    if not differs(total, tape.pull([block.residuals for block in blocks], seeds)):
+        return []
+    return [
+        i
+        for i, block in enumerate(blocks)
+        if differs(product([v * (j == i) for j, v in enumerate(probes)]), block.pull(probes[i]))
+    ]

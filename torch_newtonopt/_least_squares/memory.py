@@ -1,0 +1,38 @@
+"""Running out of memory, which must never pass for a route that does not apply."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+_SIGNS = ("can't allocate memory", "not enough memory", "bad_alloc", "out of memory")
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """On a CPU, torch raises a plain ``RuntimeError``."""
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return True
+    return isinstance(error, RuntimeError) and any(sign in str(error) for sign in _SIGNS)
+
+
+@contextmanager
+def unless_out_of_memory(*kinds: type[Exception]) -> Iterator[None]:
+    """``contextlib.suppress``, for every other cause."""
+    try:
+        yield
+    except kinds as error:
+        if is_out_of_memory(error):
+            raise
+
+
+@contextmanager
+def naming_lack_of_memory(max_size: int) -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        raise torch.OutOfMemoryError(
+            "LevenbergMarquardt ran out of memory, and has left the last accepted weights: use "
+            f"fewer points in a step, a max_size below {max_size}, or LBFGS ({error})"
+        ) from error

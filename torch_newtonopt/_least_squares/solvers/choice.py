@@ -1,0 +1,119 @@
+"""Picks the linear solver by its cost, counted in floating-point operations."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..._closures.team import Share, unshared
+from ..jacobians.factored import FactoredJacobian
+from .base import Effort, System
+from .direct import Dual, Normal, Triangular
+from .principal import Allowance, MatrixFree, PrincipalColumns
+
+SMALL = 48  # parameters, up to which the Jacobian is factorised orthogonally
+LEAST_BLOCK = 100  # principal columns
+# An exact solver is chosen if it takes no more than these operations, which is what the principal
+# columns' own bookkeeping costs, plus this many times those of their rotation and Gram matrix.
+_OVERHEAD, _WORTH_OF_EXACTNESS = 2e8, 3
+# The chosen columns, and the directions, may hold this many values, or half those of the factors.
+_WORK_SPACE = 1 << 24
+_LEAST_DIRECTIONS, _MOST_DIRECTIONS = 20, 300
+
+
+@dataclass(frozen=True)
+class Size:
+    """A linear problem, which is the same on every rank."""
+
+    m: int  # residuals, on one rank
+    n: int
+    max_size: int
+    shared: bool = False  # the ranks can add up JᵀJ, but neither Q nor JJᵀ
+    batched: bool = False
+    coupled: bool = False  # some rows cannot be formed
+    rotation_work: float = 0.0  # that of the layers' eigenvectors
+
+    @property
+    def side(self) -> int:
+        """That of the matrix which an exact solver factors."""
+        return self.n if self.shared else min(self.m, self.n)
+
+    @property
+    def exact_work(self) -> float:
+        return self.side * self.m * self.n + self.side**3 / 3
+
+    @property
+    def exact_fits(self) -> bool:
+        return self.side * self.n <= self.max_size**2
+
+    def block_work(self, k: int) -> float:
+        return _OVERHEAD + _WORTH_OF_EXACTNESS * (self.m * k * k + k**3 / 3 + self.rotation_work)
+
+    def check(self) -> None:
+        """Refuse what no solver can do within ``max_size``."""
+        needs = [(self.side, self.n)] if not self.coupled else []
+        if not self.batched:
+            block = self.m, 0 if self.coupled else min(self.n, LEAST_BLOCK)
+            needs.append(max(block, (_LEAST_DIRECTIONS, max(self.m, self.n)), key=_area))
+        self.check_matrix(*min(needs, key=_area))
+
+    def check_matrix(self, rows: int, columns: int) -> None:
+        if rows * columns > self.max_size**2:
+            raise ValueError(
+                f"LevenbergMarquardt needs a {rows} × {columns} matrix for {self.m} residuals "
+                f"and {self.n} parameters ({8e-9 * rows * columns:.2g} GB), which is more than "
+                f"max_size={self.max_size} squared: raise max_size, or use LBFGS or TruncatedNewton"
+            )
+
+    def allowance(self, effort: Effort, values: float, work: float, rescales: bool) -> Allowance:
+        """For factors of that many ``values``, with which a product takes that much ``work``."""
+        room, m = int(min(max(_WORK_SPACE, values / 2), self.max_size**2)), max(self.m, 1)
+        most = 0 if self.coupled else min(room // m, int(room**0.5), self.n)
+        directions = min(max(room // max(m, self.n), _LEAST_DIRECTIONS), _MOST_DIRECTIONS)
+        return Allowance(
+            _wanted(effort), min(_wanted(effort), most), directions, work / m, rescales
+        )
+
+
+def _wanted(effort: Effort) -> int:
+    return max(round(float(effort.block_size)), LEAST_BLOCK)
+
+
+def _area(shape: tuple[int, int]) -> int:
+    return shape[0] * shape[1]
+
+
+def choose_solver(size: Size, effort: Effort) -> type[System]:
+    """An exact one takes over once the run needs enough principal columns."""
+    size.check()
+    if size.coupled:
+        return MatrixFree
+    cheap = size.n <= SMALL or size.exact_work <= size.block_work(_wanted(effort))
+    if not (size.exact_fits and (cheap or size.batched)):
+        return PrincipalColumns
+    if size.n <= SMALL and not size.shared:
+        return Triangular
+    return Normal if size.side == size.n else Dual
+
+
+def exact_system(kind: type[System], pieces: Iterable[Tensor], like: Tensor) -> System:
+    """From ``[starts, some, n]`` pieces of ``J``. The dual form takes it in one."""
+    if kind is Dual:
+        return Dual(*pieces)
+    assert issubclass(kind, Normal | Triangular)
+    system = kind(like.new_zeros(*like.shape, like.shape[1]))
+    for piece in pieces:
+        system.add(piece)
+    return system
+
+
+def factored_system(
+    kind: type[System], jacobian: FactoredJacobian, allowance: Allowance, share: Share = unshared
+) -> System:
+    if issubclass(kind, PrincipalColumns):
+        return kind(jacobian, allowance, share)
+
+    def matrix() -> Tensor:
+        return vars(exact_system(kind, jacobian.rows(), jacobian.like))["matrix"]
+
+    return kind(share(matrix, jacobian.n**2, jacobian.like.dtype))  # type: ignore[call-arg]
