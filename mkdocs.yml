@@ -57,6 +57,7 @@ nav:
       - data.md
       - architecture.md
   - Results:
+      - benchmarks-wide.md
       - benchmarks.md
       - benchmarks-features.md
       - results-newton.md

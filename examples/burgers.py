@@ -18,9 +18,9 @@ VISCOSITY = 0.01 / math.pi
 F64 = torch.float64
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--seconds", type=float, default=100, help="of training (default: 100)")
-parser.add_argument("--layers", type=int, nargs="+", default=[20, 20, 20], help="their widths")
-parser.add_argument("--points", type=int, default=3000)
+parser.add_argument("--seconds", type=float, default=180, help="of training (default: 180)")
+parser.add_argument("--layers", type=int, nargs="+", default=[30, 30, 30, 30], help="their widths")
+parser.add_argument("--points", type=int, default=6000)
 parser.add_argument("--seed", type=int, default=0)
 parser.add_argument("--picture", help="a PNG file for the solution and its error")
 args = parser.parse_args()

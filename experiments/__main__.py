@@ -29,6 +29,7 @@ EXPERIMENTS = {
     "low-complexity": ("low_complexity.tables", "LQN and LkQN on five test functions"),
     "ionosphere": ("low_complexity.ionosphere", "LQN, LkQN and L-BFGS on the ionosphere network"),
     "benchmark": ("benchmarks.training", "time to a low loss against the peers"),
+    "benchmark-wide": ("benchmarks.wide", "the error at equal time, at 1,000 to 200,000 weights"),
     "benchmark-starts": ("benchmarks.starts", "1000 starts at once against loops over them"),
     "benchmark-compile": ("benchmarks.compiling", "what compile=True costs and saves"),
     "benchmark-bounds": ("benchmarks.bounded", "problems with bounds against SciPy"),

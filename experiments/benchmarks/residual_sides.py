@@ -1,10 +1,12 @@
 """The peers that need residuals in place of a closure. Both get per-point Jacobians by ``vmap``."""
 
+from typing import Any
+
 import numpy as np
 import scipy.optimize
 import torch
 import torch_levenberg_marquardt as tlm
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from experiments.benchmarks.meter import MANY, Meter
@@ -16,13 +18,17 @@ def _problem(meter: Meter) -> Pointwise:
     return meter.model
 
 
-def torch_levenberg_marquardt(meter: Meter) -> None:
+def tlm_trainer(model: nn.Module) -> Any:
     """With Cholesky, its fastest solver, and a lower floor for the damping than its own."""
-    problem = _problem(meter)
     damping = tlm.damping.StandardDampingStrategy(min_value=1e-16)
-    trainer = tlm.training.LevenbergMarquardtModule(
-        problem, tlm.loss.MSELoss(), damping, solve_method="cholesky"
+    return tlm.training.LevenbergMarquardtModule(
+        model, tlm.loss.MSELoss(), damping, solve_method="cholesky"
     )
+
+
+def torch_levenberg_marquardt(meter: Meter) -> None:
+    problem = _problem(meter)
+    trainer = tlm_trainer(problem)
     zeros = torch.zeros_like(problem(problem.points))
     for _ in range(MANY):
         meter.note(float(trainer.training_step(problem.points, zeros)[1]))

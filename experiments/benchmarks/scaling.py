@@ -1,6 +1,7 @@
 """Time and peak memory against the number of parameters and of starts."""
 
 import argparse
+import math
 import multiprocessing
 import resource
 import sys
@@ -20,15 +21,17 @@ if not __package__:  # run as a file
     sys.path[0] = str(Path(__file__).resolve().parent.parent.parent)
 
 from experiments.benchmarks import PAPER, many_fits
+from experiments.benchmarks.budget import closure_seconds
 from experiments.benchmarks.meter import threads
 from experiments.common import functions
 from experiments.common.command import launch
 from experiments.common.report import Report, Subject, progress
 from experiments.networks import logistic
 from experiments.networks.pointwise import Regression
+from experiments.networks.wide import SixInputs
 
 Row = dict[str, Any]
-_STEPS = 20
+_STEPS, _EARLY, _LATE = 20, 8, 30
 
 
 def _steps(n: int, seed: int) -> Row:
@@ -91,6 +94,32 @@ def _residuals(count: int, seed: int) -> Row:
     return {"seconds": (perf_counter() - began) / 5}
 
 
+def _network(problem: SixInputs, steps: int) -> Row:
+    """The closure comes first, since a peak never falls."""
+    before = _peak_megabytes()
+    unit = closure_seconds(problem, 0)
+    own = _peak_megabytes() - before
+    optimizer = no.LevenbergMarquardt(problem.parameters(), max_iter=steps)
+    began = perf_counter()
+    optimizer.step(problem.loss)
+    seconds, peak = (perf_counter() - began) / steps, _peak_megabytes() - before
+    ratios = {
+        "time ÷ closure's": seconds / unit,
+        "peak ÷ closure's": peak / own if own else math.nan,
+    }
+    return {"seconds": seconds, **ratios}
+
+
+def _by_residuals(count: int, seed: int, steps: int = _EARLY) -> Row:
+    torch.manual_seed(seed)
+    return _network(SixInputs(count), steps if count > 1000 else 1)
+
+
+def _by_weights(count: int, seed: int) -> Row:
+    torch.manual_seed(seed)
+    return _network(SixInputs(10**4 if count > 1000 else 100, math.isqrt(count // 2)), _EARLY)
+
+
 CASES: dict[str, tuple[Callable[[int, int], Row], str, tuple[int, ...]]] = {
     "lkqn": (_steps, "LkQN, a step, by parameters", (10**5, 10**6, 10**7)),
     "truncated": (_truncated, "TruncatedNewton, a run, by parameters", (2000, 20000, 200000)),
@@ -102,6 +131,17 @@ CASES: dict[str, tuple[Callable[[int, int], Row], str, tuple[int, ...]]] = {
         (10**4, 3 * 10**4, 10**5),
     ),
     "closures": (_closures, "Its closure alone, by residuals", (10**4, 3 * 10**4, 10**5)),
+    "wide-residuals": (
+        _by_residuals,
+        "34,049 weights, a step, by residuals",
+        (10**4, 3 * 10**4, 10**5),
+    ),
+    "wide-weights": (_by_weights, "10,000 residuals, a step, by weights", (20000, 60000, 200000)),
+    "wide-late": (
+        partial(_by_residuals, steps=_LATE),
+        "The same 34,049, in a long run",
+        (10**4, 3 * 10**4),
+    ),
 }
 
 

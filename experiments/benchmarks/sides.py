@@ -3,7 +3,7 @@
 The peers' own tolerances are off and their budgets unlimited, so none gives up early.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -44,9 +44,9 @@ def _compiled(kind: Any, steps: int, meter: Meter) -> None:
         optimizer.step(partial(meter.closure, optimizer))
 
 
-def _torch_lbfgs(history: int, meter: Meter) -> None:
-    optimizer = torch.optim.LBFGS(
-        meter.params,
+def unlimited_lbfgs(params: Iterable[Tensor], history: int) -> torch.optim.LBFGS:
+    return torch.optim.LBFGS(
+        params,
         max_iter=MANY,
         max_eval=MANY,
         tolerance_grad=0,
@@ -54,6 +54,10 @@ def _torch_lbfgs(history: int, meter: Meter) -> None:
         history_size=history,
         line_search_fn="strong_wolfe",
     )
+
+
+def _torch_lbfgs(history: int, meter: Meter) -> None:
+    optimizer = unlimited_lbfgs(meter.params, history)
     optimizer.step(partial(meter.closure, optimizer))
 
 

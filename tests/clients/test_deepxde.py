@@ -3,6 +3,9 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
 
 INVERSE_PROBLEM = """
 import deepxde as dde
@@ -29,18 +32,58 @@ model.train(iterations=8)
 print(kappa.item(), abs(model.predict(grid) - np.sin(np.pi * grid)).max())
 """
 
+TRUE_SOLUTIONS = """
+import numpy as np
+from experiments.networks.in_deepxde import InverseDiffusion, Kovasznay
 
-def test_levenberg_marquardt_solves_an_inverse_problem(tmp_path):
+x, (dx, dy) = np.random.default_rng(0).uniform(0, 1, (20, 2)), 1e-4 * np.eye(2)
+
+
+def derivatives(f):
+    slopes = [(f(x + d) - f(x - d)) / 2e-4 for d in (dx, dy)]
+    return f(x), slopes, [(f(x + d) - 2 * f(x) + f(x - d)) / 1e-8 for d in (dx, dy)]
+
+
+flow, inverse = Kovasznay(), InverseDiffusion()
+w, (w_x, w_y), bends = derivatives(flow.solution)
+carried = (w[:, :1] * w_x + w[:, 1:2] * w_y - flow.viscosity * sum(bends))[:, :2]
+momentum = carried + np.stack((w_x[:, 2], w_y[:, 2]), 1)
+u, (_, u_t), (u_xx, _) = derivatives(inverse.solution)
+kappa, rho = inverse.truth
+mass = w_x[:, 0] + w_y[:, 1]
+print(abs(momentum).max() + abs(mass).max(), abs(u_t - kappa * u_xx - rho * u).max())
+"""
+
+
+def output_of(*arguments, folder):
+    environment = {**os.environ, "DDE_BACKEND": "pytorch", "PYTHONPATH": str(ROOT)}
     done = subprocess.run(
-        [sys.executable, "-c", INVERSE_PROBLEM],
+        [sys.executable, *arguments],
         capture_output=True,
         text=True,
         timeout=300,
-        cwd=tmp_path,
-        env={**os.environ, "DDE_BACKEND": "pytorch"},
+        cwd=folder,
+        env=environment,
     )
     assert done.returncode == 0, done.stderr
     assert "Jacobian" not in done.stderr  # no warning of a slow route
-    kappa, error = map(float, done.stdout.splitlines()[-1].split())
+    return done.stdout.splitlines()
+
+
+def test_levenberg_marquardt_solves_an_inverse_problem(tmp_path):
+    kappa, error = map(float, output_of("-c", INVERSE_PROBLEM, folder=tmp_path)[-1].split())
     assert abs(kappa - 2) < 1e-5
     assert error < 1e-5
+
+
+def test_the_example_trains_a_wide_network(tmp_path):
+    example = ROOT / "examples" / "deepxde_helmholtz.py"
+    *_, solver, error = output_of(example, "--points", "300", "--steps", "5", folder=tmp_path)
+    assert solver == "25 iterations by principal columns"
+    assert float(error.split()[-1]) < 0.05
+
+
+def test_the_benchmarks_solutions_solve_their_equations(tmp_path):
+    flow, inverse = map(float, output_of("-c", TRUE_SOLUTIONS, folder=tmp_path)[-1].split())
+    assert flow < 1e-5  # by differences
+    assert inverse < 1e-5

@@ -13,11 +13,12 @@ from experiments.__main__ import main
 from experiments.benchmarks import curves, fits
 from experiments.benchmarks.meter import Finished, Meter
 from experiments.benchmarks.tasks import TASKS, Task
-from experiments.networks import pointwise
+from experiments.networks import pointwise, wide
 from experiments.networks.physics import Burgers, Poisson, tanh_network
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # the peers use deprecated parts of torch
+    from experiments.benchmarks import wide as race
     from experiments.benchmarks.sides import SIDES
     from experiments.benchmarks.standings import speedup
 
@@ -26,6 +27,7 @@ with warnings.catch_warnings():
     ("name", "table", "rows"),
     [
         ("benchmark", "poisson", sum(not (side.residuals or side.compiled) for side in SIDES)),
+        ("benchmark-wide", "errors", 1),
         ("benchmark-starts", "times", 12),
         ("benchmark-compile", "times", 1),
         ("benchmark-bounds", "minima", 10),
@@ -113,3 +115,28 @@ def test_a_pointwise_problem_has_one_loss_in_both_forms_and_its_solution_solves_
         problem.diffusivity.data.fill_(problem.true_diffusivity)
     assert problem.loss() < 1e-16
     assert problem.error() == 0
+
+
+@pytest.mark.parametrize("kind", [wide.Reaction, wide.WideBurgers, wide.HugeHelmholtz])
+def test_a_wide_problem_is_solved_by_its_solution(kind):
+    problem = kind()
+    problem.field, problem.points = problem.solution, problem.points[:500]
+    assert problem.loss() < 1e-16
+    assert problem.error() == 0
+
+
+def test_the_operators_targets_are_integrals():
+    problem = wide.Antiderivative()
+    integrals = torch.cumulative_trapezoid(problem.inputs, problem.places[:, 0])
+    torch.testing.assert_close(integrals, problem.targets[:, 1:], rtol=0, atol=2e-3)
+
+
+def test_a_standing_compares_the_times_to_the_best_peers_error():
+    ours, _, _, lbfgs, adam, *_ = race.SIDES
+    traces = {
+        ours: [(10, 0.3), (20, 0.09), (100, 1e-3)],
+        lbfgs: [(100, 0.2)],
+        adam: [(80, 0.1), (100, 0.1)],
+    }
+    row = race.standing(race.Task("", 100), {side: [{"trace": t}] for side, t in traces.items()})
+    assert (row["best peer"], row["× as fast"], row[ours.name]) == ("Adam", 4, 1e-3)
