@@ -6,16 +6,17 @@ from torch import nn
 
 import torch_newtonopt as no
 from torch_newtonopt._closures.calls import Calls
+from torch_newtonopt._closures.diagnostics import Diagnostics
 from torch_newtonopt._closures.modes import CallerModes
 from torch_newtonopt._closures.parameters import Parameters
 from torch_newtonopt._closures.wrappers import Ranks
 from torch_newtonopt._least_squares.assembly import Request
 from torch_newtonopt._least_squares.linearizer import Linearizer
+from torch_newtonopt._least_squares.router import Router
 from torch_newtonopt._least_squares.solvers.base import Effort
-from torch_newtonopt._objectives.base import Findings
 from torch_newtonopt._objectives.closure import ClosureObjective
+from torch_newtonopt._objectives.counters import Counters
 from torch_newtonopt._objectives.function import FunctionObjective
-from torch_newtonopt._objectives.tally import Tally
 
 EVERY = [kind for kind in map(vars(no).get, no.__all__) if hasattr(kind, "PAPER")]
 ALL = [kind for kind in EVERY if kind is not no.LevenbergMarquardt]  # these take any smooth loss
@@ -104,13 +105,19 @@ def always_principal(monkeypatch):
 
 def linearized(subject, loss, router=None, effort=None):
     """The model and the router of a module and a closure, or of a point and a function."""
+    linearizer = Linearizer(router or Router())
     if isinstance(subject, nn.Module):
         params = Parameters([{"params": subject.parameters(), "weight_decay": 0.0}])
-        calls = Calls(loss, params, findings := Findings(), Ranks(), CallerModes("cpu", None))
-        objective, x = ClosureObjective(calls, Tally(), findings, None), params.read()
+        calls = Calls(loss, params, diagnostics := Diagnostics(), Ranks(), CallerModes("cpu", None))
+        objective, x = (
+            ClosureObjective(calls, Counters(), diagnostics, None, reader=linearizer),
+            params.read(),
+        )
     else:
-        objective, x = FunctionObjective(loss, subject[None], 0.0, None), subject[None]
-    linearizer = objective.linearizer = Linearizer(router)
+        objective, x = (
+            FunctionObjective(loss, subject[None], 0.0, None, reader=linearizer),
+            subject[None],
+        )
     return linearizer.model(
         objective, objective.point(x), Request(1.0, 10000, effort or Effort())
     ), linearizer.router

@@ -15,9 +15,9 @@ from ._methods.steepest_descent import SteepestDescent
 from ._methods.truncated_newton import TruncatedNewton
 from ._minimize import minimize
 from ._result import Result, Status
-from ._studies.comparison import Comparison, compare
 from ._studies.multistart import multistart
-from ._studies.study import Study
+from ._studies.results.comparison import Comparison, compare
+from ._studies.results.study import Study
 
 __all__ = [
     "BFGS",

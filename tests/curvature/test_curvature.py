@@ -20,18 +20,18 @@ from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 
 import torch_newtonopt as no
+from torch_newtonopt._autograd import graph
+from torch_newtonopt._autograd.switches import twice_differentiable
 from torch_newtonopt._closures.calls import Calls
+from torch_newtonopt._closures.diagnostics import Diagnostics
 from torch_newtonopt._closures.modes import CallerModes
 from torch_newtonopt._closures.parameters import Parameters
 from torch_newtonopt._closures.wrappers import Ranks
-from torch_newtonopt._curvature import graph
 from torch_newtonopt._curvature.hessians import Curvature
-from torch_newtonopt._curvature.switches import twice_differentiable
-from torch_newtonopt._objectives.base import Findings
 from torch_newtonopt._objectives.closure import ClosureObjective
+from torch_newtonopt._objectives.counters import Counters
 from torch_newtonopt._objectives.function import FunctionObjective
-from torch_newtonopt._objectives.tally import Tally
-from torch_newtonopt._studies.problem import OnModule
+from torch_newtonopt._studies.problems.problem import OnModule
 
 
 @pytest.mark.parametrize("chunk_bytes", [1, 4000, graph.CHUNK_BYTES])
@@ -46,15 +46,15 @@ def test_closure_hessian_equals_torchs(pieces, chunk_bytes, monkeypatch):
         return mse(model, (x, y)).item() if pieces else mse(model, (x, y))
 
     params = Parameters([{"params": model.parameters(), "weight_decay": 0.5}])
-    calls = Calls(closure, params, findings := Findings(), Ranks(), CallerModes("cpu", None))
-    objective = ClosureObjective(calls, Tally(), findings, None)
-    curvature = Curvature(objective, objective.begin())
+    calls = Calls(closure, params, diagnostics := Diagnostics(), Ranks(), CallerModes("cpu", None))
+    objective = ClosureObjective(calls, Counters(), diagnostics, None)
+    curvature = Curvature(objective, objective.point(objective.start))
     expected = hessian(OnModule(model, functional.mse_loss, (x, y)), weights(model))
     expected += 0.5 * torch.eye(len(expected))
     torch.testing.assert_close(curvature.hessian()[0], expected, rtol=0, atol=1e-13)
     v = weights(model)[None]
     torch.testing.assert_close(curvature.product(v, True), v @ expected, rtol=0, atol=1e-13)
-    assert objective.tally.get("n_eval") == 3  # the point, the check and the graph
+    assert objective.counters.get("n_eval") == 3  # the point, the check and the graph
 
 
 @pytest.mark.filterwarnings("ignore:the loss has no usable second derivative")  # in older torch

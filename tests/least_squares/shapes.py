@@ -6,7 +6,7 @@ from torch.autograd.functional import jacobian
 from torch.nn.utils.parametrizations import weight_norm
 from torch.utils.checkpoint import checkpoint
 
-from torch_newtonopt._studies.on_module import OnModule
+from torch_newtonopt._studies.problems.on_module import OnModule
 
 N = 70
 

@@ -9,7 +9,7 @@ from torch import nn
 import torch_newtonopt as no
 from torch_newtonopt._least_squares import assembly
 from torch_newtonopt._least_squares.jacobians import routes
-from torch_newtonopt._studies.on_module import OnModule
+from torch_newtonopt._studies.problems.on_module import OnModule
 
 pytestmark = pytest.mark.filterwarnings("ignore:the Jacobian of")
 

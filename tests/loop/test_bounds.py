@@ -26,7 +26,7 @@ from support import (
 
 import torch_newtonopt as no
 from experiments.benchmarks import bounded, boxes
-from torch_newtonopt._searches import SEARCHES
+from torch_newtonopt._loop.searches import SEARCHES
 
 INF = math.inf
 

@@ -8,7 +8,7 @@ from support import bowl, closure_for, every_method, rosenbrock, tensor, trainin
 
 import torch_newtonopt as no
 from experiments.common import functions
-from torch_newtonopt._searches import SEARCHES
+from torch_newtonopt._loop.searches import SEARCHES
 
 
 @every_method

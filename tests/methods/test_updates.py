@@ -15,7 +15,7 @@ from torch_newtonopt._linalg.algebras import adaptive_basis, hartley, reflect
 from torch_newtonopt._linalg.definite import inverse, reflected, shifted, solve
 from torch_newtonopt._linalg.gill_murray import gill_murray
 from torch_newtonopt._loop.rule import Step
-from torch_newtonopt._objectives.base import Point
+from torch_newtonopt._objectives.point import Point
 from torch_newtonopt._optim.optimizer import configure
 
 F64 = torch.float64

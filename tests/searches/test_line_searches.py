@@ -7,9 +7,9 @@ import torch
 from support import tensor
 
 from torch_newtonopt._loop.rule import Direction
+from torch_newtonopt._loop.searches import SEARCHES, make_search
+from torch_newtonopt._loop.searches.base import MAX_TRIALS
 from torch_newtonopt._objectives.function import FunctionObjective
-from torch_newtonopt._searches import SEARCHES, make_search
-from torch_newtonopt._searches.base import MAX_TRIALS
 
 every_search = pytest.mark.parametrize("name", SEARCHES)
 descending = pytest.mark.parametrize("name", [n for n in SEARCHES if n not in (None, "vogl")])
@@ -32,7 +32,7 @@ def search(name, curve, first=1.0, max_eval=None, origin=0.0, memory=None, **set
     line = rule.begin(memory or rule.Memory(), point, direction, point.grad.item(), 1, point.loss)
     found = rule.finish(line, objective)
     assert found.point.x.item() == origin + found.length
-    return found.length, objective.tally.get("n_loss")
+    return found.length, objective.counters.get("n_loss")
 
 
 def value_and_slope(curve, t):

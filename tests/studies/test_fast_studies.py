@@ -7,7 +7,7 @@ import torch
 from support import NEWTON, network, on_squares, physics_loss, rosenbrock, xor
 
 import torch_newtonopt as no
-from torch_newtonopt._studies.checkpoint import Checkpoint
+from torch_newtonopt._studies.storage.checkpoint import Checkpoint
 from torch_newtonopt._tracing import compiled
 
 XOR = {"init": (-1, 1), "shape": 9, "target_loss": 0.04}

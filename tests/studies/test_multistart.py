@@ -9,7 +9,7 @@ from torch import nn
 from torch.nn.functional import mse_loss
 
 import torch_newtonopt as no
-from torch_newtonopt._searches import SEARCHES
+from torch_newtonopt._loop.searches import SEARCHES
 
 XOR = {"init": (-1, 1), "shape": 9, "target_loss": 0.04}
 

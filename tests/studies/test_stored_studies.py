@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from torch import nn
 
 import torch_newtonopt as no
-from torch_newtonopt._studies.table import digest
+from torch_newtonopt._studies.storage.table import digest
 
 STORED = Path(__file__).parents[1] / "stored"
 

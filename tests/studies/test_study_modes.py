@@ -14,7 +14,7 @@ from torch import nn
 from torch.nn.functional import mse_loss
 
 import torch_newtonopt as no
-from torch_newtonopt._studies.draws import generator_states
+from torch_newtonopt._studies.problems.draws import generator_states
 
 
 class Noisy(torch.optim.SGD):

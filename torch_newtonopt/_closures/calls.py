@@ -11,18 +11,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._curvature.capture import BackwardCapture
-from .._curvature.switches import twice_differentiable
-from .._objectives.base import Findings
+from .._autograd.capture import BackwardCapture
+from .._autograd.switches import twice_differentiable
+from .._autograd.tape import BackwardRecorder
 from .._torch_internals import is_compiled
 from .._warn import warn
 from .clipping import warn_of_clipping
+from .diagnostics import Diagnostics
 from .mistakes import FORWARD_OUTSIDE, UNDEFINED, explain, lacks_graph, loss_value
 from .modes import CallerModes
 from .parameters import Parameters
-from .reach import named_modules
+from .referenced import named_modules
 from .replay import Replay
-from .tape import BackwardRecorder
 from .team import Skipped
 from .wrappers import NewWrapper, Ranks
 
@@ -34,12 +34,12 @@ class Calls:
         self,
         closure: Callable[[], Any],
         params: Parameters,
-        findings: Findings,
+        diagnostics: Diagnostics,
         ranks: Ranks,
         modes: CallerModes,
     ) -> None:
         self._named = named_modules(closure)
-        self._closure, self._findings = modes.around(closure), findings
+        self._closure, self._diagnostics = modes.around(closure), diagnostics
         self.params, self.ranks = params, ranks
         self._replay = Replay(params.tensors[0].device)
         self._returned: Callable[[], Any] = lambda: (
@@ -133,14 +133,14 @@ class Calls:
             self._replay.discard()
 
     def _watched(self, x: Tensor) -> Any:
-        findings, tensors = self._findings, self.params.tensors
+        diagnostics, tensors = self._diagnostics, self.params.tensors
         self.ranks.quiet(tensors, self._named)
         try:
             with ExitStack() as stack:
-                if not findings.audited:
-                    stack.enter_context(warn_of_clipping(tensors, findings))
+                if not diagnostics.audited:
+                    stack.enter_context(warn_of_clipping(tensors, diagnostics))
                 # Not in every step: touching the filters makes Python repeat the user's warnings.
-                if findings.compiled or not findings.audited:
+                if diagnostics.compiled or not diagnostics.audited:
                     stack.enter_context(warnings.catch_warnings())
                     warnings.filterwarnings("ignore", "Using `torch.compile.*global hooks")
                 watch = self._replay.first_call(self._meet, self._named, self.ranks.notice)
@@ -152,7 +152,7 @@ class Calls:
             return self._watched(x)
         finally:
             self.ranks.adopt_group()
-        findings.audited |= returned is not None
+        diagnostics.audited |= returned is not None
         if returned is None and any(p.grad is not None for p in tensors):
             warn(
                 "the closure called backward but returned None, so this step is skipped: to "
@@ -161,7 +161,7 @@ class Calls:
         return returned
 
     def _meet(self, module: nn.Module) -> None:
-        self._findings.compiled |= is_compiled(module)
+        self._diagnostics.compiled |= is_compiled(module)
 
     def _gradients(self, returned: Any, loss: float) -> list[Tensor | None] | None:
         """Each parameter's, after the backward pass if the closure left it out. None for none."""

@@ -6,13 +6,13 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from .._objectives.base import Findings
 from .._torch_internals import version
 from .._warn import warn
+from .diagnostics import Diagnostics
 
 
 @contextmanager
-def warn_of_clipping(params: Sequence[Tensor], findings: Findings) -> Iterator[None]:
+def warn_of_clipping(params: Sequence[Tensor], diagnostics: Diagnostics) -> Iterator[None]:
     left: dict[Tensor, tuple[Tensor, int, Tensor]] = {}
 
     def note(p: Tensor) -> None:
@@ -32,7 +32,7 @@ def warn_of_clipping(params: Sequence[Tensor], findings: Findings) -> Iterator[N
         or not (grad.is_sparse or torch.allclose(grad, copy, rtol=0, atol=0, equal_nan=True))
         for p, (grad, seen, copy) in left.items()
     ):
-        findings.clips = True
+        diagnostics.clips = True
         warn(
             "the closure changes the gradients after backward, as gradient clipping does. They no "
             "longer match the loss, which misleads the line search and the curvature: remove the "

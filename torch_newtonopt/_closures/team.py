@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, distributed
 
-from .._curvature.graph import NoSecondDerivative
+from .._autograd.graph import NoSecondDerivative
 
 # Averages what a function computes over the ranks. A rank on which it raises answers with as many
 # values as the others, of their dtype.

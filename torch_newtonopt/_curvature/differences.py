@@ -22,23 +22,25 @@ from .._batch.rows import (
     scale,
     where,
 )
-from .._objectives.base import Objective, Point
-from .._objectives.box import Box
+from .._objectives.base import Objective
+from .._objectives.point import Point
 
 # How far two estimates of a product may lie apart, relative to their size.
 _AGREEMENT = {torch.float32: 5e-2, torch.float64: 1e-3}
-_REACHES = (-1 / 8, 1 / 512, -1 / 4096, 64.0, -8.0)
+_ROUNDINGS = 4  # in a difference of two gradients
+# Further spacings, as multiples of the first: on alternate sides, and far apart.
+_MULTIPLES = (-1 / 8, 1 / 512, -1 / 4096, 64.0, -8.0)
 
 
 def difference(
-    objective: Objective, point: Point, v: Tensor, needed: Flag, reach: float = 1.0
+    objective: Objective, point: Point, v: Tensor, needed: Flag, multiple: float = 1.0
 ) -> Tensor:
-    """``(g(x + hv) − g(x)) / h`` with ``‖hv‖ = reach √ε (1 + ‖x‖)``; NaN past ``max_eval``."""
+    """``(g(x + hv) − g(x)) / h`` with ``‖hv‖ = multiple √ε (1 + ‖x‖)``; NaN past ``max_eval``."""
 
     def quotient(objective: Objective, point: Point, v: Tensor) -> Tensor:
-        h = _spacing(point, v, reach)
-        if objective.box is not None:
-            return _inside(objective, objective.box, point, v, h)
+        h = _spacing(point, v, multiple)
+        if point.held is not None:
+            return _inside(objective, point, v, h)
         gradient = objective.evaluate(add(point.x, h, v))[1]
         return scale(gradient() - point.grad, divide(1.0, h))
 
@@ -49,10 +51,10 @@ def difference(
     return only_where(needed, undefined, quotient, objective, point, v)
 
 
-def _inside(objective: Objective, box: Box, point: Point, v: Tensor, h: Number) -> Tensor:
+def _inside(objective: Objective, point: Point, v: Tensor, h: Number) -> Tensor:
     """``(g(x + hv₊) − g(x − hv₋)) / h``, where ``v₋`` is the part of ``v`` that lacks the room."""
     x, shift = point.x, scale(v, h)
-    ahead, behind = box.room(x, shift), box.room(x, -shift)
+    ahead, behind = objective.domain.room(x, shift), objective.domain.room(x, -shift)
     share = minimum(numbers(torch.maximum(ahead, behind).amin(1)), 1.0)  # for a narrow box
     back, shift = ahead < column(share, x), scale(shift, share)
 
@@ -70,8 +72,8 @@ def _inside(objective: Objective, box: Box, point: Point, v: Tensor, h: Number) 
     return scale(ends[0] - ends[1], divide(1.0, h * share)).masked_fill_(point.held, 0)
 
 
-def _spacing(point: Point, v: Tensor, reach: float) -> Number:
-    return divide(reach * math.sqrt(torch.finfo(v.dtype).eps) * (1 + norm(point.x)), norm(v))
+def _spacing(point: Point, v: Tensor, multiple: float) -> Number:
+    return divide(multiple * math.sqrt(torch.finfo(v.dtype).eps) * (1 + norm(point.x)), norm(v))
 
 
 def agree(a: Tensor, b: Tensor) -> Flag:
@@ -89,14 +91,14 @@ def second_opinions(
     confirmed: Flag = agree(exact, first)
     refuted: Flag = False
     last = first
-    for reach in _REACHES:
+    for multiple in _MULTIPLES:
         undecided = not_(confirmed | refuted)
         if not any_(undecided):
             break
-        estimate = difference(objective, point, v, undecided, reach)
+        estimate = difference(objective, point, v, undecided, multiple)
         confirmed = confirmed | (undecided & agree(exact, estimate))
         rounding = scale(
-            point.grad, divide(4 * torch.finfo(v.dtype).eps, _spacing(point, v, reach))
+            point.grad, divide(_ROUNDINGS * torch.finfo(v.dtype).eps, _spacing(point, v, multiple))
         )
         resolved = estimate.where((estimate - exact).abs() > rounding.abs(), exact)
         differs = not_(confirmed | agree(exact, resolved)) & (norm(estimate) > 0)

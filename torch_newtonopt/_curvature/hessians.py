@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
+from .._autograd.graph import NoSecondDerivative, probe_vector
+from .._autograd.switches import twice_differentiable
 from .._batch.rows import Flag, all_, any_, finite, numbers, scale, where
-from .._objectives.base import Objective, Point
+from .._objectives.base import Hessian, Objective
+from .._objectives.point import Point
 from .._warn import warn
 from .differences import agree, difference, second_opinions
-from .graph import Graph, NoSecondDerivative, probe_vector
-from .shortcuts import CompiledGraph
-from .switches import twice_differentiable
 
 
 class Curvature:
@@ -18,21 +18,18 @@ class Curvature:
     def __init__(self, objective: Objective, point: Point) -> None:
         self._objective, self._point = objective, point
         self._held = objective.held(point)
-        self._graph: Graph | CompiledGraph | None = None
+        self._graph: Hessian | None = None
         try:
-            if objective.findings.exact is None:
+            if objective.diagnostics.exact is None:
                 self._verify()
-            elif objective.findings.exact and (grain := objective.grain) is None:
-                self._record()
-            elif objective.findings.exact and not all_(objective.spent()):
-                objective.tally.add("n_eval")
-                self._graph = CompiledGraph(objective, point.x, grain or 0.0)
+            elif objective.diagnostics.exact:
+                self._take_up(objective.hessian_shortcut(point.x))
         except NoSecondDerivative as error:
             self._give_up(error)
 
     def product(self, v: Tensor, needed: Flag) -> Tensor:
         """``H v``. The rows of the starts that do not need it may hold anything."""
-        self._objective.tally.add("n_hvp", needed)
+        self._objective.counters.add("n_hvp", needed)
         if self._graph is not None:
             try:
                 return self._exact_product(self._graph, v)
@@ -46,7 +43,7 @@ class Curvature:
         A held variable is coupled to no other, so Newton steps are those of the free ones.
         """
         rows, point = self._rows(), self._point
-        self._objective.tally.add("n_hessian")
+        self._objective.counters.add("n_hessian")
         matrix = (rows + rows.mT).mul_(0.5)
         if self._held is not None:
             matrix.masked_fill_(self._held.unsqueeze(1) | self._held.unsqueeze(2), 0)
@@ -77,12 +74,19 @@ class Curvature:
         rows = [difference(objective, self._point, unit.expand_as(x), True) for unit in units]
         return torch.stack(rows, dim=1)
 
+    def _take_up(self, shortcut: Hessian | None) -> None:
+        if shortcut is None:
+            self._record()
+        elif not all_(self._objective.spent()):
+            self._objective.counters.add("n_eval")
+            self._graph = shortcut
+
     def _record(self) -> bool:
         """Keep the graph of the gradient, and say whether any rank's has a custom backward."""
         objective, x = self._objective, self._point.x
 
         def record() -> Tensor:
-            objective.tally.add("n_eval")
+            objective.counters.add("n_eval")
             with twice_differentiable():
                 self._graph = graph = objective.record(x)
             return x.new_tensor([graph.survey.opaque])
@@ -90,7 +94,7 @@ class Curvature:
         self._graph = None
         return not all_(objective.spent()) and bool(objective.share(record, 1))
 
-    def _exact_product(self, graph: Graph | CompiledGraph, v: Tensor) -> Tensor:
+    def _exact_product(self, graph: Hessian, v: Tensor) -> Tensor:
         objective = self._objective
         hv = objective.share(lambda: graph.product(v), v.numel())
         return self._free(hv if objective.decay is None else hv + v * objective.decay)
@@ -113,11 +117,11 @@ class Curvature:
                     "once_differentiable autograd.Function or a partly detached gradient"
                 )
             self._record()
-        objective.findings.exact = True
+        objective.diagnostics.exact = True
 
     def _give_up(self, error: NoSecondDerivative) -> None:
-        self._graph, self._objective.findings.exact = None, False
-        if self._objective.findings.clips:  # the cause, which has had its warning
+        self._graph, self._objective.diagnostics.exact = None, False
+        if self._objective.diagnostics.clips:  # the cause, which has had its warning
             return
         warn(
             "the loss has no usable second derivative, so curvature comes from differences of "

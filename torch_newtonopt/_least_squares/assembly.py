@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._closures.tape import Tape
+from .._autograd.tape import Tape
 from .jacobians.choice import disagree
 from .jacobians.factored import FactoredJacobian, Layout
 from .jacobians.routes import Backward, Block, Diagonal, Route

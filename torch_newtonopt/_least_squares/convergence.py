@@ -5,19 +5,32 @@ undamped Gauss–Newton step ``d = −(JᵀJ)⁻¹g`` does, as it estimates the 
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._batch.rows import Flag, any_, dot, flags, magnitude, norm, not_, numbers
-from .._objectives.base import Point
-from .._searches.line import rounding_noise
+from .._batch.rows import Flag, Number, any_, dot, flags, magnitude, norm, not_, numbers
+from .._objectives.point import Point, rounding_noise
 from .model import Model
 from .solvers.direct import Triangular
 
 # Relative steps: one that is not worth taking, and one that is small if no more can be had.
 _NEGLIGIBLE = {torch.float32: 1e-7, torch.float64: 1e-12}
 _SMALL = {torch.float32: 1e-3, torch.float64: 1e-7}
+_ROUNDINGS = 4  # of each parameter, in the arithmetic that gives a residual
+_FLOOR = 16  # times the residuals' rounding: what is left of them in an exact fit
+# Times the noise of the loss: the falls, by the whole step and by one parameter's own, that a
+# stalled run cannot be expected to find.
+_HIDDEN_FALL, _HIDDEN_FALL_OF_ONE = 1e3, 1e2
+# A column has merged with the others if its pivot has lost six digits, from one that lay three
+# digits above the factorisation's resolution.
+_PIVOT_LOSS, _CLEAR_PIVOT = 1e-6, 1e3
+
+
+class Verdict(NamedTuple):
+    converged: Flag
+    converged_if_stalled: Flag
 
 
 @dataclass
@@ -25,12 +38,12 @@ class FitRecords:
     """The largest values that a run has seen, for each parameter."""
 
     columns: Tensor | None = None  # the diagonal of JᵀJ
-    reach: Tensor | None = None  # |x|
+    largest_x: Tensor | None = None  # the largest |x|
     pivots: Tensor | None = None
 
     def note(self, point: Point, model: Model) -> None:
         self.columns = _larger(self.columns, model.columns)
-        self.reach = _larger(self.reach, point.x.abs().to(model.columns))
+        self.largest_x = _larger(self.largest_x, point.x.abs().to(model.columns))
         self.pivots = _larger(self.pivots, _pivots(model))
 
 
@@ -41,29 +54,29 @@ def _larger(old: Tensor | None, new: Tensor | None) -> Tensor | None:
 def rounding_of_residuals(point: Point, model: Model) -> Tensor:
     """How far the rounding of the parameters moves the weighted residuals."""
     effects = model.columns.sqrt() * point.x.abs()
-    return 4 * torch.finfo(point.x.dtype).eps * effects.norm(dim=1, keepdim=True)
+    return _ROUNDINGS * torch.finfo(point.x.dtype).eps * effects.norm(dim=1, keepdim=True)
 
 
 def negligible(
     step: Tensor, point: Point, model: Model, records: FitRecords, share: float | None = None
 ) -> Flag:
     """Whether each parameter moves by at most a share of itself, or by rounding."""
-    eps, reach = torch.finfo(point.x.dtype).eps, records.reach
-    assert reach is not None
+    eps, largest_x = torch.finfo(point.x.dtype).eps, records.largest_x
+    assert largest_x is not None
     share = share or _NEGLIGIBLE[point.x.dtype]
     size = step.abs()
-    small = size <= share * point.x.abs() + eps**1.5 * reach
+    small = size <= share * point.x.abs() + eps**1.5 * largest_x
     unseen = (size * model.columns.sqrt() <= rounding_of_residuals(point, model)) & (
         model.columns > 0
     )
-    return flags((small | unseen).all(1)) | _vanished(point, model, reach)
+    return flags((small | unseen).all(1)) | _vanished(point, model, largest_x)
 
 
-def _vanished(point: Point, model: Model, reach: Tensor | None) -> Flag:
+def _vanished(point: Point, model: Model, largest_x: Tensor | None) -> Flag:
     """At a singular minimum at zero, ``x`` only halves with each step, and never settles."""
-    if reach is None or model.partial or model.diagonal.any():
+    if largest_x is None or model.partial or model.diagonal.any():
         return False
-    least = torch.finfo(point.x.dtype).eps ** 1.5 * norm(model.columns.sqrt() * reach)
+    least = torch.finfo(point.x.dtype).eps ** 1.5 * norm(model.columns.sqrt() * largest_x)
     return norm(model.residuals * model.scales) <= least
 
 
@@ -77,33 +90,42 @@ def _pivots(model: Model) -> Tensor | None:
 
 def judge(
     point: Point, model: Model, records: FitRecords, fixed: Tensor, damping: Tensor
-) -> tuple[Flag, Flag]:
-    """Whether the fit has surely converged, and whether it has if no step can improve it."""
+) -> Verdict:
     g, noise, dtype = point.grad.to(fixed), rounding_noise(point), point.x.dtype
-    resolution = max(model.system.resolution, (4 * torch.finfo(dtype).eps) ** 2)
+    resolution = max(model.system.resolution, (_ROUNDINGS * torch.finfo(dtype).eps) ** 2)
     least = (resolution * model.columns).where(model.columns > 0, damping)
-    floor = 16 * numbers(rounding_of_residuals(point, model))
-    alone = (g.square() / (model.columns + least + fixed)).amax(1, keepdim=True)
-    flat = flags(alone <= 1e2 * noise + floor * floor)  # no one parameter can lower the loss
+    floor = _FLOOR * numbers(rounding_of_residuals(point, model))
+    stationary = _no_parameter_descends(g, model.columns + least + fixed, noise, floor)
     if not model.system.exact:
-        if not any_(flat):
-            return False, False
+        if not any_(stationary):
+            return Verdict(False, False)
         least = least.amax(1, keepdim=True).expand_as(least)
     d = model.system.factor(fixed, least, thorough=True).solve(g)
     fall = magnitude(0.5 * dot(g, d))
     small = negligible(d, point, model, records, _SMALL[dtype])
-    surely = negligible(d, point, model, records) | (
+    settled = negligible(d, point, model, records) | (
         small & (fall <= noise) & (dtype is torch.float64)
     )
-    nearly = surely | small | (fall <= 1e3 * noise + floor * floor)
+    unprofitable = settled | small | (fall <= _HIDDEN_FALL * noise + floor * floor)
     if not model.system.exact:  # d may fall short, so it counts only beside the real gradient
-        return False, nearly
+        return Verdict(False, unprofitable)
     now, best = _pivots(model), records.pivots
-    if now is None or best is None or model.partial:
-        # The matrix need not determine the parameters. It is enough that none can lower the loss.
-        return surely, nearly | flat
-    # Terms that have merged, or a parameter that has run off to a plateau, have no digits.
-    lost = (now < 1e-6 * best) & (best > 1e3 * resolution**0.5)
+    if now is None or best is None or model.partial:  # the matrix need not determine the parameters
+        return Verdict(settled, unprofitable | stationary)
     exact = norm(model.residuals * model.scales) <= floor
-    sound = exact | _vanished(point, model, records.reach) | not_(flags(lost.any(1)))
-    return surely & sound, nearly & sound
+    determined = (
+        exact | _vanished(point, model, records.largest_x) | _keeps_rank(now, best, resolution)
+    )
+    return Verdict(settled & determined, unprofitable & determined)
+
+
+def _no_parameter_descends(g: Tensor, curvature: Tensor, noise: Number, floor: Number) -> Flag:
+    """``max gᵢ²/Hᵢᵢ``, which is twice the best fall along one axis, is lost in rounding."""
+    best = (g.square() / curvature).amax(1, keepdim=True)
+    return flags(best <= _HIDDEN_FALL_OF_ONE * noise + floor * floor)
+
+
+def _keeps_rank(pivots: Tensor, best: Tensor, resolution: float) -> Flag:
+    """No two terms have merged, and no parameter has run off to a plateau."""
+    lost = (pivots < _PIVOT_LOSS * best) & (best > _CLEAR_PIVOT * resolution**0.5)
+    return not_(flags(lost.any(1)))

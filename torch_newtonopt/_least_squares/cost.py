@@ -6,8 +6,8 @@ Work is counted in the time of float64 operations in a large matrix product.
 import math
 from collections.abc import Sequence
 
-from .._closures.tape import Tape
-from .._curvature.graph import nodes, survey
+from .._autograd.graph import nodes, survey
+from .._autograd.tape import Tape
 from .._torch_internals import saved
 from .jacobians.factored import WORK_PER_VALUE
 from .jacobians.routes import Route

@@ -19,16 +19,15 @@ from torch import Tensor
 
 from .._batch.rows import Flag, Number, add, any_, divide, dot, not_, numbers, sqrt, where
 from .model import Model
+from .regimes import regime_of
 from .solvers.base import Factor
-from .solvers.choice import SMALL
 
 _PROBE = 0.1  # the share of v at which the residuals are taken for r''
 # A correction costs a call of the closure, which pays where the matrix costs several.
 _SIDE_PER_CORRECTION, _MOST_CORRECTIONS = 100, 8
 _GOOD_QUALITY = 0.7  # of a step that needs only the correction which its call has paid for
-# The values of 2‖a‖/‖v‖ above which a is left out, and above which the step is not even tried. One
-# bold step can send a fit's parameter to a plateau, where a network has others to take its place.
-_BENDS_OF_FITS, _BENDS_OF_NETWORKS = (1.0, 1.0), (1.5, 4.0)
+# A step is long at 3 times the parameters' size, here squared, and straight up to this bend.
+_LONG, _STRAIGHT = 9, 0.04
 
 # The changes of the weighted residuals and of the loss over h · step: (step, h, needed).
 Probe = Callable[[Tensor, float, Flag], tuple[Tensor, Number]]
@@ -57,12 +56,15 @@ class Geodesic:
         v = self._v
         a = -self._bend(self._probe(v, _PROBE, wanted)[0], v, _PROBE)
         ratio = 2 * divide(size := self._length(a), self._length(v))
-        gentle, wild = _BENDS_OF_FITS if v.shape[1] <= SMALL else _BENDS_OF_NETWORKS
-        if v.shape[1] <= SMALL:  # a step of several times the parameters' size must be straight
-            reach, extent = (numbers((metric * u * u).amax(1)) for u in (v, x))
-            ratio = where((reach > 9 * extent) & (extent > 0) & (ratio > 0.04), math.inf, ratio)
-        bends = ratio <= gentle
-        step = where(bends, self._inside(add(v, 0.5, a)), where(ratio > wild, v * math.nan, v))
+        if (regime := regime_of(v.shape[1])).straight_if_long:
+            stride, extent = (numbers((metric * u * u).amax(1)) for u in (v, x))
+            long = (stride > _LONG * extent) & (extent > 0)
+            ratio = where(long & (ratio > _STRAIGHT), math.inf, ratio)
+        bends, straight = (
+            ratio <= regime.bend_to_follow,
+            where(ratio > regime.bend_to_try, v * math.nan, v),
+        )
+        step = where(bends, self._inside(add(v, 0.5, a)), straight)
         return self._corrected(step, 0.5 * size, predicted, bends)
 
     def _corrected(self, step: Tensor, last: Number, predicted: Number, going: Flag) -> Tensor:

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._autograd.tape import Tape
 from .._batch.records import only_where, select, take
 from .._batch.rows import Flag, Number, add, all_, any_, flags, not_, numbers
-from .._closures.tape import Tape
-from .._objectives.base import Objective, Point
+from .._objectives.base import Objective
+from .._objectives.point import Point
 from .assembly import Request, in_order
 from .jacobians.routes import Block
 from .model import Form, Model
@@ -28,26 +29,25 @@ class _Kept:
 
 
 class Linearizer:
-    """An objective that has one keeps the graph of each call in ``tape``, until the next."""
+    """It is given the graph of each call, and keeps that until the next."""
 
-    def __init__(self, router: Router | None = None) -> None:
-        self.router = router or Router()
-        self.tape: Tape | None = None
-        self.ids: Tensor | None = None  # the starts that the tape is for
+    def __init__(self, router: Router) -> None:
+        self.router = router
+        self._tape: Tape | None = None
+        self._ids: Tensor | None = None  # the starts that the tape is for
         self._kept: _Kept | None = None
 
-    def needs_tape(self, objective: Objective) -> bool:
-        """Whether a compiled evaluation would only put off the call that the next model takes."""
-        return objective.grain is not None and not self._compiles(objective)
+    def receive(self, tape: Tape | None, ids: Tensor | None) -> None:
+        self._tape, self._ids = tape, ids
 
-    def _compiles(self, objective: Objective) -> bool:
-        form, compiled = self.router.form, objective.compiled
-        small = form is not None and form.values <= _COMPILED_VALUES
-        return small and compiled is not None and compiled.offers("Jacobian")
+    def needs_tape(self, objective: Objective) -> bool:
+        """Unless the model is small, and has a shortcut of its own."""
+        small = self.router.form is not None and self.router.form.values <= _COMPILED_VALUES
+        return not (small and objective.has_shortcut("Jacobian"))
 
     def model(self, objective: Objective, point: Point, request: Request) -> Model | None:
         """None means that ``max_eval`` forbids the call that it would take."""
-        ids, kept = objective.tally.ids, self._kept
+        ids, kept = objective.counters.ids, self._kept
         known: Flag = False
         if kept is not None:
             rows, known = _match(kept.ids, kept.x, ids, point.x)
@@ -65,23 +65,26 @@ class Linearizer:
     def _fresh(
         self, objective: Objective, point: Point, needed: Flag, request: Request
     ) -> Model | None:
-        model = self._compiled(objective, point, request) if self._compiles(objective) else None
-        model = model or self._from_tape(objective, point, needed, request)
+        model: Model | None
+        if self.needs_tape(objective):
+            model = self._from_tape(objective, point, needed, request)
+        else:
+            model = self._by_shortcut(objective, point, request)
         if model is None:
             return None
-        objective.tally.add("n_hessian", needed)
+        objective.counters.add("n_hessian", needed)
         self.router.solver = model.system.name
         if objective.decay is not None:
             model.diagonal = model.diagonal + objective.decay
             model.columns = model.columns + objective.decay
         return model
 
-    def _compiled(self, objective: Objective, point: Point, request: Request) -> Model | None:
+    def _by_shortcut(self, objective: Objective, point: Point, request: Request) -> Model | None:
         def plain(objective: Objective, x: Tensor) -> list[Tensor]:
             return Form.tensors(self._build(objective.record_loss(x), request))
 
-        tensors, form = objective.shortcut("Jacobian", plain, point.x), self.router.form
-        return None if tensors is None or form is None else form.filled(tensors)
+        tensors, form = objective.computed("Jacobian", plain, point.x), self.router.form
+        return None if form is None else form.filled(tensors)
 
     def _build(self, tape: Tape | None, request: Request) -> Model:
         if tape is None:
@@ -93,16 +96,16 @@ class Linearizer:
     ) -> Model | None:
         rows: Tensor | None = None
         there: Flag = False
-        if self.tape is not None:
-            rows, there = _match(self.ids, self.tape.x, objective.tally.ids, point.x)
+        if self._tape is not None:
+            rows, there = _match(self._ids, self._tape.x, objective.counters.ids, point.x)
         if not all_(there | not_(needed)):
             if any_(objective.spent()):
                 return None
-            rows, self.tape = None, None
-            objective.tally.add("n_eval")
+            rows, self._tape = None, None
+            objective.counters.add("n_eval")
 
         def build() -> Model:
-            tape, self.tape = self.tape or objective.record_loss(point.x), None
+            tape, self._tape = self._tape or objective.record_loss(point.x), None
             return self._build(tape, request)
 
         if objective.team is not None:
@@ -117,8 +120,7 @@ class Linearizer:
         They take a forward pass, and are NaN where it is not needed or not defined.
         """
         needed, x = needed & not_(objective.spent()), add(point.x, h, step.to(point.x.dtype))
-        if objective.box is not None:
-            objective.box.project(x, out=x)
+        objective.domain.project(x, out=x)
         undefined = model.scales.new_full((len(x), 1 + model.scales.shape[1]), torch.nan)
         found = only_where(needed, undefined, self._at, objective, x, undefined)
         rise = found[:, :1] - model.loss
@@ -131,9 +133,8 @@ class Linearizer:
         found = torch.empty_like(like)
 
         def loss() -> Tensor:
-            objective.tally.add("n_eval")
-            fast = objective.shortcut("residuals", self._values, x)
-            return found.copy_(*fast or self._values(objective, x))[:, 0]
+            objective.counters.add("n_eval")
+            return found.copy_(*objective.computed("residuals", self._values, x))[:, 0]
 
         found[:, 0] = objective.share(loss, len(x), like.dtype)
         return found

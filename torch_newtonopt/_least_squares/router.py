@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._closures.tape import Tape
+from .._autograd.tape import Tape
 from .._result import Term
 from .._warn import warn
 from .assembly import Request, RouteFailed, assemble

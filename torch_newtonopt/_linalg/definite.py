@@ -5,6 +5,9 @@ from torch import Tensor
 
 from .._batch.rows import Flag, Number, flags
 
+_LEAST_EIGENVALUE = 1e-8  # of the largest, so that a step keeps half of its digits
+_ROUNDINGS = 16  # of the largest eigenvalue, which a factorisation may lose
+
 
 def solve(factor: Tensor, v: Tensor) -> Tensor:
     """``(L Lᵀ)⁻¹ v`` for ``[starts, n]`` vectors."""
@@ -39,7 +42,7 @@ def shifted(matrix: Tensor, shift: Number) -> tuple[Tensor, Flag]:
 def reflected(matrix: Tensor) -> tuple[Tensor, Flag]:
     """The factor of ``H`` with the eigenvalues ``max(|λ|, 1e-8 max|λ|)``, and if any λ < 0."""
     values, vectors = torch.linalg.eigh(matrix)
-    least = torch.maximum(1e-8 * values.abs().amax(1, keepdim=True), _rounding(values))
+    least = torch.maximum(_LEAST_EIGENVALUE * values.abs().amax(1, keepdim=True), _rounding(values))
     modified = (vectors * torch.maximum(values.abs(), least).unsqueeze(1)) @ vectors.mT
     return torch.linalg.cholesky_ex(modified)[0], flags(values[:, 0] < 0)
 
@@ -47,4 +50,4 @@ def reflected(matrix: Tensor) -> tuple[Tensor, Flag]:
 def _rounding(values: Tensor) -> Tensor:
     """An eigenvalue that rounding in the factorisation cannot turn negative."""
     info = torch.finfo(values.dtype)
-    return (16 * info.eps * values.abs().amax(1, keepdim=True)).clamp_min(info.tiny)
+    return (_ROUNDINGS * info.eps * values.abs().amax(1, keepdim=True)).clamp_min(info.tiny)

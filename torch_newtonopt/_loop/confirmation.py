@@ -3,7 +3,8 @@
 from collections.abc import Callable
 
 from .._batch.rows import Flag, not_
-from .._objectives.base import Objective, Point
+from .._objectives.base import Objective
+from .._objectives.point import Point
 from .._result import CODES, Status
 from .iteration import Method, State, run
 from .stopping import Goal, Limits, Outcome
@@ -17,24 +18,22 @@ def run_confirmed(
     observe: Callable[[Point], None] | None = None,
 ) -> Outcome:
     """``run`` for one start. The outcome and ``state`` hold the values of a real call."""
-    start, tally, compiled = state.point, objective.tally, objective.compiled
-    before = tally.counts["n_iter"]
+    start, counters = state.point, objective.counters
+    before = counters.counts["n_iter"]
     while True:
         outcome = run(method, objective, state, goal, observe)
-        if compiled is None or not compiled.unconfirmed:
+        unmoved = outcome.point.x is start.x  # it stands on a real call, whatever its trials did
+        if unmoved or (real := objective.confirmed(outcome.point)) is outcome.point:
             return outcome
-        if outcome.point.x is start.x:  # it stands on a real call, though its trials did not
-            compiled.unconfirmed = 0
-            return outcome
-        if (real := objective.confirmed(outcome.point.x)) is not None:
+        if real is not None:
             break
         vars(state).update(vars(State.at(start, method)))
-        tally.counts["n_iter"] = before
+        counters.counts["n_iter"] = before
     state.point = real
     if not overturned(method.limits, outcome, real):
         return Outcome(real, outcome.status)
-    objective.compiled, left = None, method.limits.max_iter - (tally.counts["n_iter"] - before)
-    return run(method.with_steps(left), objective, state, goal, observe)
+    left = method.limits.max_iter - (counters.counts["n_iter"] - before)
+    return run(method.with_steps(left), objective.without_shortcuts(), state, goal, observe)
 
 
 def overturned(limits: Limits, outcome: Outcome, real: Point) -> Flag:

@@ -5,7 +5,11 @@ from torch import Tensor
 
 from .._batch.records import only_where
 from .._batch.rows import Flag, Number, any_, divide, flags, norm, sqrt
-from .._objectives.base import Objective, Point
+from .._objectives.base import Objective
+from .._objectives.point import Point
+
+_LARGE, _GROWTH = 10, 1.05  # an x beyond usual starts, and a growth that is no mere settling
+_NUDGE = 64  # roundings of x: enough to change its gradient beyond that gradient's own rounding
 
 
 def scaled_norm(grad: Tensor, x: Tensor) -> Number:
@@ -25,7 +29,7 @@ def running_away(old: Point, new: Point) -> Flag:
     """
     size = norm(new.x)
     growth, fall = divide(size, norm(old.x)), divide(old.grad_norm, new.grad_norm)
-    return (size > 10) & (growth > 1.05) & (sqrt(sqrt(sqrt(fall))) < growth)
+    return (size > _LARGE) & (growth > _GROWTH) & (sqrt(sqrt(sqrt(fall))) < growth)
 
 
 def at_rounding_limit(objective: Objective, point: Point, tolerance: Number, asked: Flag) -> Flag:
@@ -42,6 +46,6 @@ def at_rounding_limit(objective: Objective, point: Point, tolerance: Number, ask
 
 def _explained_by_rounding(objective: Objective, point: Point, tolerance: Number) -> Flag:
     x, grad = point.x, point.grad
-    nudge = 64 * torch.finfo(x.dtype).eps * x.abs().clamp_min_(1) * grad.sign()
+    nudge = _NUDGE * torch.finfo(x.dtype).eps * x.abs().clamp_min_(1) * grad.sign()
     change = objective.point(x - nudge).grad - grad
     return scaled_norm((grad.abs() - change.abs()).clamp_min_(0), x) <= tolerance

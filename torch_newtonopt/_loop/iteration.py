@@ -22,15 +22,17 @@ from .._batch.rows import (
     positive,
     where,
 )
-from .._least_squares.linearizer import Linearizer
-from .._least_squares.router import Router
-from .._objectives.base import Objective, Point
-from .._objectives.box import Box
+from .._objectives.base import Objective
+from .._objectives.bounded import within
+from .._objectives.compiled import Compiled
+from .._objectives.domains import Box
+from .._objectives.plain import PlainObjective
+from .._objectives.point import Point
 from .._result import CODES, RUNNING, Status
-from .._searches.base import LineSearch
-from .._searches.line import Found, Line
-from .._tracing.compiled import Compiled
+from .._tracing.compiled import Programs
 from .rule import Direction, Rule, Step, steepest
+from .searches.base import LineSearch
+from .searches.line import Found, Line
 from .stopping import PATIENCE, Goal, Limits, Outcome, Progress, stop_reason
 
 _FEW, _FEW_COMPILED = 4, 12  # starts
@@ -50,14 +52,17 @@ class Method:
     box: Box | None = None
     name: str = ""
 
-    def equip(
-        self, objective: Objective, router: Router | None = None, compiled: Compiled | None = None
-    ) -> None:
-        """Give the objective what this method needs of it, with what earlier steps have learned."""
-        objective.box = self.box
-        objective.linearizer = Linearizer(router) if self.rule.linearizes else None
-        if self.compile and (self.limits.max_eval or math.inf) >= _LEAST_COMPILED:
-            objective.compiled = compiled or Compiled("function")
+    @property
+    def compiles(self) -> bool:
+        return self.compile and (self.limits.max_eval or math.inf) >= _LEAST_COMPILED
+
+    def for_run(self, cache: dict[str, Any] | None = None) -> "Method":
+        """The method of one run, or of one ``step``. ``cache`` is what outlives that."""
+        return replace(self, rule=self.rule.for_run({} if cache is None else cache))
+
+    def wrap(self, plain: PlainObjective, programs: Programs) -> Objective:
+        """The objective with this method's bounds, and compiled if it asks for that."""
+        return within(self.box, Compiled(plain, programs) if self.compiles else plain)
 
     def with_steps(self, count: int) -> "Method":
         return replace(self, limits=replace(self.limits, max_iter=count))
@@ -101,7 +106,7 @@ def run(
     """
     outcomes = Collector(Outcome(state.point, RUNNING), state.point.x)
     rows: Tensor | None = None
-    few = _few(method, objective, len(state.point.x))
+    few = _few(method, len(state.point.x))
     while True:
         watch, verdict = state.watch, method.rule.verdict(state.rule)
         stalled, first = watch.idle >= PATIENCE, watch.ceiling
@@ -138,7 +143,7 @@ def run(
     return outcomes.collect()
 
 
-def _few(method: Method, objective: Objective, starts: int) -> int:
+def _few(method: Method, starts: int) -> int:
     """How many of a batch's last starts are faster one by one.
 
     A batch spends some 500 small operations on each round, however few it serves. One start keeps
@@ -146,7 +151,7 @@ def _few(method: Method, objective: Objective, starts: int) -> int:
     """
     if method.rule.linearizes:  # its routes and its last model are those of the batch
         return 0
-    return min(_FEW if objective.compiled is None else _FEW_COMPILED, max(starts // 4, 1))
+    return min(_FEW_COMPILED if method.compiles else _FEW, max(starts // 4, 1))
 
 
 def _iterate(method: Method, objective: Objective, state: State) -> Flag:
@@ -167,7 +172,7 @@ def _iterate(method: Method, objective: Objective, state: State) -> Flag:
     moved = not_(searching) & (found.length > 0)
     if any_(moved):
         _commit(method, state, line, found, moved)
-        objective.tally.add("n_iter", moved)
+        objective.counters.add("n_iter", moved)
     if not all_(moved):
         # A search that the budget cut short says nothing about the direction.
         _retry(method, state, not_(moved | searching | objective.spent()))
@@ -183,9 +188,7 @@ def _lines(method: Method, objective: Objective, state: State) -> Line:
     direction = _direction(rule, objective, state)
     if (held := objective.held(point)) is not None:
         direction.vector = direction.vector.masked_fill(held, 0)
-    if method.box is not None:
-        blocked = method.box.blocks(point.x, direction.vector)
-        direction.vector = direction.vector.masked_fill_(blocked, 0)
+        direction.vector = objective.domain.feasible(point.x, direction.vector)
     slope = dot(point.grad, direction.vector)
     descends = positive(-slope * direction.length)
     if rule.guarded and not all_(descends):
@@ -219,7 +222,7 @@ def _commit(method: Method, state: State, line: Line, found: Found, moved: Flag)
     old = state.point
     state.point = select(moved, found.point, old)
     step = Step(old, state.point, line.vector, line.slope, line.first, found.length)
-    if method.box is not None:
+    if old.held is not None:
         step = step.within_bounds()
     memories = [state.rule, state.search, state.watch]
     before = memories if moved is True else [*map(shallow_copy, memories)]

@@ -3,14 +3,19 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from torch import Tensor
 
 from .._batch.rows import Flag, Number, any_, divide, dot, minimum, positive, scale, where
-from .._objectives.base import Objective, Point
+from .._objectives.base import Objective
+from .._objectives.plain import TapeReader
+from .._objectives.point import Point
 
 M = TypeVar("M")
+
+_LEAST_CURVATURE = 1e-10  # of the slope along a step: an sᵀy below it is rounding error
+_STRIDE_MEMORY, _STRIDE_NEWS = 0.7, 0.3  # the weights of a geometric mean over some three steps
 
 
 @dataclass
@@ -57,8 +62,7 @@ class Step:
         """``s``, ``y``, ``sᵀy``, and whether they can update a positive definite matrix."""
         s, y = self.pair()
         sy = dot(s, y)
-        # A product this far below the slope along the step is rounding error.
-        return s, y, sy, positive(sy) & (sy > -1e-10 * self.length * self.slope)
+        return s, y, sy, positive(sy) & (sy > -_LEAST_CURVATURE * self.length * self.slope)
 
     def best_length(self, sy: Number) -> Number:
         """Where the slope along the line would vanish, if it were linear."""
@@ -71,7 +75,11 @@ class Step:
 def next_stride(stride: Number, best: Number, valid: Flag) -> Number:
     """A running mean of the best lengths, at most 1: the first trial of a rule that overshoots."""
     valid = valid & positive(best)
-    return where(valid, minimum(1.0, stride**0.7 * where(valid, best, 1.0) ** 0.3), stride)
+    return where(
+        valid,
+        minimum(1.0, stride**_STRIDE_MEMORY * where(valid, best, 1.0) ** _STRIDE_NEWS),
+        stride,
+    )
 
 
 @dataclass
@@ -92,8 +100,21 @@ class Rule(ABC, Generic[M]):
     evaluates: ClassVar[bool] = False
     # Whether a direction's length estimates the best step. If not, lr is the step size.
     sized: ClassVar[bool] = True
-    # Whether it works on the residuals, for which the objective needs a linearizer.
+    # Whether it works on the residuals, whose routes are those of a whole batch.
     linearizes: ClassVar[bool] = False
+
+    def for_run(self, cache: dict[str, Any]) -> Self:
+        """The rule with work space of its own. ``cache`` keeps what later steps can use."""
+        return self
+
+    @property
+    def reader(self) -> TapeReader | None:
+        """What is to be given the graph of each call."""
+        return None
+
+    def details(self) -> dict[str, Any]:
+        """The fields of a ``Result`` that only this rule can fill."""
+        return {}
 
     @abstractmethod
     def direction(self, memory: M, point: Point, objective: Objective) -> Direction:

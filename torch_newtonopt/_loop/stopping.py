@@ -17,9 +17,9 @@ from .._batch.rows import (
     not_,
     where,
 )
-from .._objectives.base import Objective, Point
+from .._objectives.base import Objective
+from .._objectives.point import Point, rounding_noise
 from .._result import CODES, COUNTERS, RUNNING, STATUSES, Result, Status
-from .._searches.line import rounding_noise
 from .convergence import at_rounding_limit, running_away, scaled_norm, vanishes
 
 # A test of success besides the target loss, for the objective's starts at these points.
@@ -29,6 +29,7 @@ Goal = Callable[[Objective, Tensor], Flag]
 PATIENCE = 20
 # Steps in a row that may run away from the origin with a gradient that is within the tolerance.
 _ESCAPES = 5
+_PROGRESS = 0.999  # of the gradient norm: a smaller fall may be rounding
 _REASONS = [  # a later one overrides an earlier one
     CODES[Status.ITERATION_LIMIT],
     CODES[Status.EVALUATION_LIMIT],
@@ -72,7 +73,7 @@ class Progress:
         active = change > noise
         if not all_(active):
             active = active | (new.loss < self.loss - noise)
-            active = active | (new.grad_norm < 0.999 * self.grad_norm)
+            active = active | (new.grad_norm < _PROGRESS * self.grad_norm)
         self.loss = where(active, new.loss, self.loss)
         self.grad_norm = where(active, new.grad_norm, self.grad_norm)
         self.idle = where(active, 0.0, self.idle + 1)
@@ -141,21 +142,15 @@ def _confirmed(
     # Near the origin, x does not show its scale: a gradient that was always this small may be far
     # from a minimum.
     settling = (point.grad_norm <= 0.5 * progress.first_grad_norm) & (progress.escapes == 0)
-    doubtful = small & stalled & not_(tight | objective.spent())
-    limited = at_rounding_limit(objective, point, tolerance, doubtful)
+    undecided = small & stalled & not_(tight | objective.spent())
+    limited = at_rounding_limit(objective, point, tolerance, undecided)
     return limited | (small & tight & (settling | stalled | vanishes(point.grad)))
 
 
-def report(outcome: Outcome, objective: Objective, method: str) -> Result:
+def report(outcome: Outcome, objective: Objective, **details: Any) -> Result:
     """The outcome of a single start, for the user."""
     point = outcome.point
-    counts: dict[str, Any] = {name: int(objective.tally.get(name)) for name in COUNTERS}
+    counts: dict[str, Any] = {name: int(objective.counters.get(name)) for name in COUNTERS}
     status = STATUSES[int(outcome.status)]
     loss = float(objective.signed(point.loss))
-    router = None if objective.linearizer is None else objective.linearizer.router
-    about: dict[str, Any] = (
-        {} if router is None else {"terms": router.terms, "solver": router.solver}
-    )
-    return Result(
-        point.x[0], loss, float(point.grad_norm), status, **counts, **about, method=method
-    )
+    return Result(point.x[0], loss, float(point.grad_norm), status, **counts, **details)

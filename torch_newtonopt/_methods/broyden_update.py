@@ -34,7 +34,10 @@ from .._batch.rows import (
     where,
 )
 from .._loop.rule import Direction, Rule, Step, next_stride, steepest
-from .._objectives.base import Objective, Point
+from .._objectives.base import Objective
+from .._objectives.point import Point
+
+_LARGEST_GROWTH = 1e3  # that is kept apart from the matrix, far from its underflow
 
 
 @dataclass
@@ -54,8 +57,8 @@ class BroydenMemory:
     def record_growth(self, tau: Number) -> None:
         """Note a division by ``τ``, and move the growth into the matrix before that underflows."""
         self.growth = divide(self.growth, tau)
-        if self.matrix is not None and any_(self.growth > 1e3):
-            factor = where(self.growth > 1e3, self.growth, 1.0)
+        if self.matrix is not None and any_(self.growth > _LARGEST_GROWTH):
+            factor = where(self.growth > _LARGEST_GROWTH, self.growth, 1.0)
             self.matrix = scale(self.matrix, factor)
             self.size, self.growth = self.size / factor, self.growth / factor
 

@@ -9,7 +9,8 @@ from torch.optim.optimizer import ParamsT
 
 from .._batch.rows import Flag, Number, add, clamp, divide, dot, finite, magnitude, positive, where
 from .._loop.rule import Direction, Rule, Step, steepest
-from .._objectives.base import Objective, Point
+from .._objectives.base import Objective
+from .._objectives.point import Point
 from .._optim.bounds import Bounds
 from .._optim.optimizer import Optimizer
 from .._optim.options import one_of

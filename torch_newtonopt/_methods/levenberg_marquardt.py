@@ -6,11 +6,11 @@ from typing import Any, Never
 
 from torch.optim.optimizer import ParamsT
 
+from .._loop.searches.base import LineSearch
+from .._loop.searches.one_trial import OneTrial
 from .._optim.bounds import Bounds
 from .._optim.optimizer import Optimizer
 from .._optim.options import BOOLEAN, integer, one_of
-from .._searches.base import LineSearch
-from .._searches.one_trial import OneTrial
 from .levenberg_marquardt_rule import LevenbergMarquardtRule
 
 MAX_SIZE = 10000

@@ -16,18 +16,20 @@ from .._batch.rows import Flag, Number, clamp, divide, where
 from .._curvature.hessians import Curvature
 from .._linalg.definite import shifted, solve
 from .._loop.rule import Direction, Rule, Step
-from .._objectives.base import Objective, Point
+from .._objectives.base import Objective
+from .._objectives.point import Point
 from .._optim.bounds import Bounds
 from .._optim.optimizer import Optimizer
 from .._optim.options import BOOLEAN, Check, integer
 
+_DAMPINGS = (1e-30, 1e30)  # the range that float32 can hold
 Shift = str | Callable[[Tensor], Tensor | float] | None
 
 
 def adapt_damping(damping: Number, step: Step) -> Number:
     """The next multiple of ``‖g‖`` in the shift: lower after a full step, higher after a cut."""
     share = divide(step.length, step.first)
-    return clamp(damping * where(share >= 1, divide(0.5, share), 2.0), 1e-30, 1e30)
+    return clamp(damping * where(share >= 1, divide(0.5, share), 2.0), *_DAMPINGS)
 
 
 @dataclass

@@ -22,7 +22,8 @@ from .._curvature.hessians import Curvature
 from .._linalg.definite import inverse, reflected, shifted, solve
 from .._linalg.gill_murray import gill_murray
 from .._loop.rule import Direction, Rule, Step
-from .._objectives.base import Objective, Point
+from .._objectives.base import Objective
+from .._objectives.point import Point
 from .broyden_update import BroydenMemory, BroydenRule
 from .regularized_newton import adapt_damping
 

@@ -32,7 +32,8 @@ from .._batch.rows import (
 )
 from .._linalg.algebras import updated_diagonal
 from .._loop.rule import Direction, Rule, Step, next_stride
-from .._objectives.base import Objective, Point
+from .._objectives.base import Objective
+from .._objectives.point import Point
 
 Fit = tuple[list[Tensor], Tensor]
 

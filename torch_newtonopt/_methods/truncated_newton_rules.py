@@ -30,8 +30,13 @@ from .._batch.rows import (
 from .._curvature.hessians import Curvature
 from .._linalg.conjugate_gradients import Solution, conjugate_gradients
 from .._loop.rule import Direction, Rule, Step
-from .._objectives.base import Objective, Point
+from .._objectives.base import Objective
+from .._objectives.point import Point
 
+_LOOSEST, _FORCING = 0.5, 10  # η = min(½, 10 √(‖g‖ / its largest)) is superlinear, and cheap early
+_PASSES_PER_VARIABLE = 20  # as rounding keeps conjugate gradients from ending in n
+_TOO_SHORT = 0.75  # of the linear prediction, of which a full Newton step achieves half
+_LARGEST_RADIUS = 1e30  # which float32 can hold
 _FLAT = _ANGLE = 1e-8  # the paper's ε and c
 
 
@@ -56,7 +61,7 @@ class TruncatedNewtonRule(Rule[TruncatedNewtonMemory]):
         if self.forcing is not None:
             return minimum(self.forcing / maximum(memory.k, 1.0), grad_norm)  # Step 3
         memory.largest_norm = maximum(memory.largest_norm, grad_norm)
-        return minimum(0.5, 10 * sqrt(divide(grad_norm, memory.largest_norm)))
+        return minimum(_LOOSEST, _FORCING * sqrt(divide(grad_norm, memory.largest_norm)))
 
     def update(self, memory: TruncatedNewtonMemory, step: Step) -> None:
         memory.k = memory.k + 1
@@ -78,7 +83,7 @@ class TNNLRule(TruncatedNewtonRule):
             Curvature(objective, point).product,
             down,
             tolerance=self.eta(memory, point.grad_norm) * point.grad_norm,
-            passes=self.max_inner or 20 * down.shape[1],
+            passes=self.max_inner or _PASSES_PER_VARIABLE * down.shape[1],
             flat=_FLAT,
             on_negative=self.on_negative,
         )
@@ -119,15 +124,14 @@ class ReflectingRule(TruncatedNewtonRule):
             on_negative="finish",
         )
         vector = where(solution.empty, down, solution.reflected)
-        reach = divide(memory.radius, norm(vector))
-        length = where(solution.empty, reach, minimum(point.grad_norm, reach))
+        longest = divide(memory.radius, norm(vector))
+        length = where(solution.empty, longest, minimum(point.grad_norm, longest))
         return Direction(vector, length, steepest=solution.empty)
 
     def update(self, memory: TruncatedNewtonMemory, step: Step) -> None:
         super().update(memory, step)
-        # A full Newton step achieves half of the linear prediction; more means it was too short.
-        short = step.new.loss - step.old.loss < 0.75 * step.length * step.slope
-        grown = minimum(memory.radius * where(short, 2.0, 1.0), 1e30)
+        short = step.new.loss - step.old.loss < _TOO_SHORT * step.length * step.slope
+        grown = minimum(memory.radius * where(short, 2.0, 1.0), _LARGEST_RADIUS)
         memory.radius = where(step.length != step.first, step.length * norm(step.vector), grown)
 
     def reset(self, memory: TruncatedNewtonMemory, flag: Flag) -> None:

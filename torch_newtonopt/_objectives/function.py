@@ -6,13 +6,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._batch.rows import Number, column, numbers
+from .._autograd.graph import Graph, NoSecondDerivative, survey
+from .._autograd.tape import Tape
+from .._batch.rows import numbers
+from .._closures.diagnostics import Diagnostics
 from .._closures.mistakes import UNDEFINED, check_loss
-from .._closures.tape import Tape
-from .._curvature.graph import Graph, NoSecondDerivative, survey
 from .._subclasses import as_plain
-from .base import Findings, Gradient, Objective
-from .tally import BatchTally, Tally
+from .base import Evaluation
+from .counters import BatchCounters, Counters
+from .plain import PlainObjective, TapeReader
 
 
 def over_starts(
@@ -24,10 +26,8 @@ def over_starts(
     return torch.vmap(fn)(x.view(-1, *shape), *each)
 
 
-class FunctionObjective(Objective):
+class FunctionObjective(PlainObjective):
     """The backward pass runs only at the points whose gradient is asked for."""
-
-    block: int | None = None  # starts whose graph fits the cache, for a batch to take in turn
 
     def __init__(
         self,
@@ -35,25 +35,15 @@ class FunctionObjective(Objective):
         starts: Tensor,
         decay: float,
         max_eval: int | None,
-        findings: Findings | None = None,
+        diagnostics: Diagnostics | None = None,
         maximize: bool = False,
         each: Sequence[Tensor] = (),
+        reader: TapeReader | None = None,
     ) -> None:
-        tally = Tally() if len(starts) == 1 else BatchTally.of(starts)
-        super().__init__(tally, findings or Findings(), decay, max_eval, maximize)
+        counters = Counters() if len(starts) == 1 else BatchCounters.of(starts)
+        super().__init__(counters, diagnostics or Diagnostics(), decay, max_eval, maximize, reader)
         self._fn, self._shape = fn, starts.shape[1:]
         self.batched, self.each = len(starts) > 1, each
-
-    def evaluate(self, x: Tensor) -> tuple[Number, Gradient]:
-        if self.block is None or self.linearizer is not None or (count := len(x) // self.block) < 2:
-            return super().evaluate(x)
-        losses, grads, rows = [], [], torch.arange(len(x), device=x.device)
-        for some, part in zip(rows.tensor_split(count), x.tensor_split(count), strict=True):
-            loss, gradient = Objective.evaluate(self.take(some), part)
-            losses.append(column(loss, part))
-            grads.append(gradient())
-        self._begun, grad = True, torch.cat(grads)
-        return torch.cat(losses), lambda: grad
 
     def _loss(self, x: Tensor, *own: Tensor) -> Tensor:
         loss = self._fn(x, *own)
@@ -69,19 +59,19 @@ class FunctionObjective(Objective):
         leaf = x.detach().requires_grad_()
         return leaf, over_starts(self._loss, leaf, self._shape, self.each)
 
-    def _call(self, x: Tensor) -> tuple[Number, Gradient]:
-        trial, self._begun, linearizer = self._begun, True, self.linearizer
-        if linearizer is not None:
-            linearizer.tape = None
+    def call(self, x: Tensor) -> Evaluation:
+        trial, self.begun, reader = self.begun, True, self.reader
+        if reader is not None:
+            reader.receive(None, None)
         try:
             leaf, losses = self._forward(x)
         except UNDEFINED:
             if not trial or len(x) > 1:
                 raise
             leaf, losses = x, x.new_full((1,), torch.nan)
-        tape = None if linearizer is None else self._tape(leaf, losses)
-        if linearizer is not None:
-            linearizer.tape, linearizer.ids = tape, self.tally.ids
+        tape = None if reader is None else self._tape(leaf, losses)
+        if reader is not None:
+            reader.receive(tape, self.counters.ids)
 
         def gradient() -> Tensor:
             grad = _gradient(losses, leaf, keep=tape is not None)

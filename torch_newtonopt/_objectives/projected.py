@@ -6,15 +6,17 @@ walls, and zero where ``g`` presses against one, so a constrained minimum is a s
 """
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from .._batch.rows import Flag, Number, add, divide, norm, positive, scale
-from .base import Gradient
+from .._batch.rows import add, divide, norm, positive, scale
+from .._warn import warn
+from .base import Evaluation, Objective, Wrapper
+from .closure import ClosureObjective
+from .point import Point
 
-WARNING = (
+_WARNING = (
     "the closure changes the parameters, as a clamp or a max-norm constraint does. The method "
     "follows the changed weights, at two or three calls for each point. In place of a clamp, "
     "give the optimizer bounds=(low, high), which is faster and more accurate"
@@ -25,32 +27,43 @@ class WeightsChanged(Exception):
     """The first sign of a projection. What the method has learned until then does not hold."""
 
 
-# The loss, the gradient, and the weights that the call left if they differ from those it got.
-Evaluation = tuple[Number, Gradient, Tensor | None]
+class Projected(Wrapper):
+    """It leaves the objective as it is until ``closure`` is first seen to change the weights."""
 
+    def __init__(self, inner: Objective, closure: ClosureObjective) -> None:
+        super().__init__(inner)
+        self._closure = closure
 
-def projected(
-    x: Tensor,
-    first: Evaluation,
-    evaluate: Callable[[Tensor], Evaluation],
-    spent: Callable[[], Flag],
-) -> tuple[Number, Gradient]:
-    """Move ``x`` in place to where its ``first`` evaluation left the weights, and evaluate it."""
-    loss, gradient, left = first
-    if left is not None:
-        x.copy_(left)
-        if not spent():  # the change may have come after the forward pass
-            loss, gradient, left = evaluate(x)
-    grad, here = gradient(), x if left is None else left
+    def held(self, point: Point) -> Tensor | None:
+        return point.grad == 0 if self.diagnostics.projects else point.held
 
-    def projected_gradient() -> Tensor:
-        t = divide(math.sqrt(torch.finfo(x.dtype).eps) * (1 + norm(x)), norm(grad))
-        if spent() or not positive(t):
-            return grad
-        probe = add(x, -t, grad)
-        there = evaluate(probe)[2]
-        if there is None:
-            return grad
-        return torch.where(there == probe, grad, scale(here - there, divide(1.0, t)))
+    def evaluate(self, x: Tensor) -> Evaluation:
+        begun, evaluation = self._closure.begun, self.inner.evaluate(x)
+        if not self.diagnostics.projects:
+            if self._closure.left is None:
+                return evaluation
+            self.diagnostics.projects = True
+            warn(_WARNING)
+            if begun:
+                raise WeightsChanged
+        return self._followed(x, evaluation)
 
-    return loss, projected_gradient
+    def _followed(self, x: Tensor, evaluation: Evaluation) -> Evaluation:
+        """Move ``x`` in place to where its evaluation left the weights, and evaluate it there."""
+        closure = self._closure
+        if closure.left is not None:
+            x.copy_(closure.left)
+            if not self.spent():  # the change may have come after the forward pass
+                evaluation = self.inner.evaluate(x)
+        grad, here = evaluation[1](), x if closure.left is None else closure.left
+
+        def projected_gradient() -> Tensor:
+            t = divide(math.sqrt(torch.finfo(x.dtype).eps) * (1 + norm(x)), norm(grad))
+            if self.spent() or not positive(t):
+                return grad
+            self.inner.evaluate(probe := add(x, -t, grad))
+            if (there := closure.left) is None:
+                return grad
+            return torch.where(there == probe, grad, scale(here - there, divide(1.0, t)))
+
+        return evaluation[0], projected_gradient

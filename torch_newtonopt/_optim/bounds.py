@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from .._objectives.box import Box
+from .._objectives.domains import Box
 
 Side = float | Tensor | None
 Bounds = tuple[Any, Any] | None

@@ -3,15 +3,19 @@
 from typing import Any
 
 VERSION = 3
+_RENAMED = {"faint": "below_rounding", "reach": "largest_x"}
 
 
 def migrated(run: dict[str, Any], method: str) -> dict[str, Any]:
     """``run`` in the present format. Version 1 did not mark a pickled optimizer's run.
 
-    Version 3 adds fields to ``LevenbergMarquardt``'s memory, whose defaults serve an older run.
+    Version 3 renames two fields of ``LevenbergMarquardt``'s memory, and adds two whose defaults
+    serve an older run.
     """
     if run.get("version", 1) == 1 and "rule" in run:
         run = {**run, "rule": _rule_from_version_1(run["rule"], method, run["setup"])}
+    if run.get("version", 1) < 3 and "rule" in run and method == "LevenbergMarquardt":
+        run = {**run, "rule": {_RENAMED.get(k, k): value for k, value in run["rule"].items()}}
     return {**run, "version": VERSION}
 
 

@@ -14,11 +14,11 @@ from .._closures.lazy import materialize
 from .._closures.modes import CallerModes
 from .._closures.parameters import check_parameters, real_size, trainable
 from .._loop.iteration import Method
+from .._loop.searches import make_search
+from .._loop.searches.base import LineSearch
 from .._loop.stopping import Limits
-from .._objectives.tally import Tally
+from .._objectives.counters import Counters
 from .._result import Result
-from .._searches import make_search
-from .._searches.base import LineSearch
 from .._torch_internals import F, untraced
 from .bounds import box_of_groups, checked_bounds, group_name
 from .docstrings import with_shared_options
@@ -119,7 +119,7 @@ class Optimizer(torch.optim.Optimizer):
         self._check_size(real_size(params), options)
         dtype = next((p.dtype.to_real() for p in params), torch.float64)
         settings = {**options, **self._FIXED}
-        rule = self._RULE(**{f.name: settings[f.name] for f in fields(self._RULE)})
+        rule = self._RULE(**{f.name: settings[f.name] for f in fields(self._RULE) if not f.kw_only})
         limits = make_limits(options if options["lr"] else {**options, "max_iter": 0}, dtype)
         return Method(
             rule,
@@ -170,7 +170,7 @@ class Optimizer(torch.optim.Optimizer):
         with modes.set_aside():
             if any(map(is_lazy, params)):
                 materialize(modes.around(closure), params[0].device)
-                stored.setdefault("counts", Tally().counts)["n_eval"] += 1
+                stored.setdefault("counts", Counters().counts)["n_eval"] += 1
                 options["max_eval"] = options["max_eval"] and max(options["max_eval"] - 1, 1)
             stepper = Stepper(stored, self.param_groups, self._method(options), plain(options))
             try:

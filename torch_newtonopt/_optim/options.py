@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._searches import SEARCHES
+from .._loop.searches import SEARCHES
 
 _PLAIN = {bool, int, float, str, type(None)}
 

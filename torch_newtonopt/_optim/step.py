@@ -8,20 +8,22 @@ from torch.nn.parameter import is_lazy
 
 from .._batch.rows import finite
 from .._closures.calls import Calls
+from .._closures.diagnostics import Diagnostics
 from .._closures.modes import CallerModes
 from .._closures.parameters import Parameters
+from .._closures.team import Skipped
 from .._closures.wrappers import Ranks
-from .._least_squares.router import Router
 from .._loop.confirmation import run_confirmed
 from .._loop.iteration import Method, State, run
+from .._loop.progress import progress_bar
 from .._loop.stopping import Outcome, report
-from .._objectives.base import Findings, Point
+from .._objectives.base import Objective
 from .._objectives.closure import ClosureObjective
-from .._objectives.projected import WeightsChanged
-from .._objectives.tally import Tally
-from .._progress import progress_bar
+from .._objectives.counters import Counters
+from .._objectives.point import Point
+from .._objectives.projected import Projected, WeightsChanged
 from .._result import CODES, Result, Status
-from .._tracing.compiled import Compiled
+from .._tracing.compiled import Programs
 from .stored import UNSTORED, pack, unpack
 
 # A change of any other option between steps empties the method's memory.
@@ -37,8 +39,8 @@ class Live:
 
     result: Result | None = None
     ranks: Ranks = field(default_factory=Ranks)
-    router: Router = field(default_factory=Router)
-    compiled: Compiled = field(default_factory=lambda: Compiled("closure"))
+    cache: dict[str, Any] = field(default_factory=dict)  # the rule's
+    programs: Programs = field(default_factory=lambda: Programs("closure"))
 
 
 class Stepper:
@@ -62,60 +64,64 @@ class Stepper:
         self.result: Result | None = None
 
     def step(self, closure: Callable[[], Any], live: Live, modes: CallerModes) -> Any:
-        stored, method = self._stored, self._method
-        tally, findings = Tally(stored.get("counts")), Findings(**stored.get("findings", {}))
-        if not self._unchanged_setup():
-            findings.exact = findings.exact and None  # new parts of the graph may come into play
-        calls = Calls(closure, self._params, findings, live.ranks, modes)
-        objective = ClosureObjective(
-            calls, tally, findings, method.limits.max_eval, method.maximize
+        stored = self._stored
+        method = self._method = self._method.for_run(live.cache)
+        counters, diagnostics = (
+            Counters(stored.get("counts")),
+            Diagnostics(**stored.get("findings", {})),
         )
-        method.equip(objective, live.router, live.compiled)
+        if not self._unchanged_setup():
+            diagnostics.exact = (
+                diagnostics.exact and None
+            )  # new parts of the graph may come into play
+        calls = Calls(closure, self._params, diagnostics, live.ranks, modes)
+        budget, reader = method.limits.max_eval, method.rule.reader
+        plain = ClosureObjective(calls, counters, diagnostics, budget, method.maximize, reader)
+        objective = Projected(method.wrap(plain, live.programs), plain)
         state = None
         try:
-            point = objective.begin()
-            if point is None:
+            if (point := _first_point(objective, plain)) is None:
                 return None
             if finite(point.loss + point.grad_norm):
                 state = self._resume(point, objective)
                 raised = stored.pop("raised", None)
                 if raised is not None and raised.shape == point.x.shape:
-                    objective.avoid(raised)
+                    plain.avoid(raised)
                 with progress_bar(method, self._shows_progress) as advance:
                     outcome = self._run(objective, state, advance)
             else:
                 objective.count_start()
                 outcome = Outcome(point, CODES[Status.NON_FINITE])
-            self.result = report(outcome, objective, method.name)
+            self.result = report(outcome, objective, method=method.name, **method.rule.details())
             return calls.first_loss
         except Exception:
-            trial = objective.trial
+            trial = plain.trial
             if state is not None and trial is not None and not trial.equal(state.point.x):
                 stored["raised"] = trial
             raise
         finally:
-            objective.end(None if state is None else state.point)
-            stored.update(counts=tally.counts, findings=dict(vars(findings)))
+            plain.end(None if state is None else state.point)
+            stored.update(counts=counters.counts, findings=dict(vars(diagnostics)))
             if state is not None:
                 stored.update(pack(state), setup=self._setup, effort=self._effort)
 
     def _run(
-        self, objective: ClosureObjective, state: State, observe: Callable[[Point], None] | None
+        self, objective: Objective, state: State, observe: Callable[[Point], None] | None
     ) -> Outcome:
-        method, before = self._method, objective.tally.get("n_iter")
+        method, before = self._method, objective.counters.get("n_iter")
         try:
             return run_confirmed(method, objective, state, observe=observe)
         except WeightsChanged:
             point = state.point if objective.spent() else objective.point(state.point.x.clone())
             vars(state).update(vars(State.at(point, method)))
-            left = method.limits.max_iter - int(objective.tally.get("n_iter") - before)
+            left = method.limits.max_iter - int(objective.counters.get("n_iter") - before)
             return run(method.with_steps(left), objective, state, observe=observe)
 
     def _unchanged_setup(self) -> bool:
         setup = self._stored.get("setup")
         return setup is not None and all(self._setup.get(k) == v for k, v in setup.items())
 
-    def _resume(self, point: Point, objective: ClosureObjective) -> State:
+    def _resume(self, point: Point, objective: Objective) -> State:
         if not self._unchanged_setup():
             objective.count_start()
             return State.at(point, self._method)
@@ -129,3 +135,13 @@ class Stepper:
             objective.count_start()
             state.rebase(point, self._method)
         return state
+
+
+def _first_point(objective: Objective, plain: ClosureObjective) -> Point | None:
+    """That at the present weights. None means that the closure skips this step."""
+    if plain.team is not None:
+        plain.team.check_same(plain.start)
+    try:
+        return objective.point(plain.start.clone())
+    except Skipped:
+        return None

@@ -5,7 +5,7 @@ new version and a migration in ``migrations.py``.
 
 A live optimizer has one run, under ``state["run"]``. Tools such as ``torch.distributed.checkpoint``
 expect an entry for each parameter and no other, so a ``state_dict`` gives each parameter its shape,
-and the first trainable one the run as well, sealed in a tuple that those tools carry whole.
+and the first trainable one the run as well, serialized in a tuple that those tools carry whole.
 """
 
 import copy
@@ -19,9 +19,9 @@ from torch.nn.parameter import is_lazy
 
 from .._loop.iteration import Method, State
 from .._loop.stopping import Progress
-from .._objectives.base import Point
+from .._objectives.point import Point
 from .migrations import VERSION
-from .sealed import seal, unseal
+from .serialization import deserialize, serialize
 
 # torch casts what is stored under a parameter to that parameter's dtype, but leaves this alone.
 KEY = "run"
@@ -69,7 +69,7 @@ def exported(saved: dict[str, Any], name: str, groups: list[dict[str, Any]]) -> 
         size = torch.tensor(shape or [], dtype=torch.int64, device="cpu")
         state[number] = {**state.get(number, {}), "shape": size}
     frozen = [not p.requires_grad for group in groups for p in group["params"]]
-    state[numbers[frozen.index(all(frozen))]][KEY] = seal({**run, "shapes": shapes})
+    state[numbers[frozen.index(all(frozen))]][KEY] = serialize({**run, "shapes": shapes})
     options = [{k: v for k, v in g.items() if k not in UNSTORED} for g in saved["param_groups"]]
     return {"state": state, "param_groups": copy.deepcopy([*map(plain, options)])}
 
@@ -105,7 +105,7 @@ def _find_run(saved: Any) -> Any:
     if KEY in state:  # version 1
         return copy.deepcopy(state[KEY])
     held = (entry.get(KEY) for entry in state.values() if isinstance(entry, Mapping))
-    return next((unseal(*run) for run in held if isinstance(run, tuple | list)), None)
+    return next((deserialize(*run) for run in held if isinstance(run, tuple | list)), None)
 
 
 def _checked_run(saved: Any, name: str, groups: list[dict[str, Any]]) -> Mapping[str, Any]:

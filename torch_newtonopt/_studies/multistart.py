@@ -10,27 +10,27 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._choice import choose_method
 from .._closures.modes import CallerModes
 from .._loop.iteration import Method
 from .._methods.lbfgs import LBFGS
+from .._minimize.choice import choose_method
 from .._optim.bounds import inside
 from .._optim.optimizer import Optimizer, configure
 from .._optim.options import POSITIVE, integer
 from .._result import Status
 from .._torch_internals import untraced
-from .buffers import fitted_buffers
-from .criterion import describe_criterion
-from .data import rows_for_starts
-from .draws import all_seeded
-from .job import Job
-from .planning import make_plan, runnable, sample_rows
-from .problem import make_problem
-from .resuming import open_checkpoint, settings_of
-from .schedule import run_remaining
-from .starts import make_starts, module_bounds
-from .study import Study
-from .torch_class import TorchClassMethod
+from .problems.buffers import fitted_buffers
+from .problems.criterion import describe_criterion
+from .problems.data import rows_for_starts
+from .problems.draws import all_seeded
+from .problems.problem import make_problem
+from .problems.starts import make_starts, module_bounds
+from .results.study import Study
+from .running.job import Job
+from .running.planning import make_plan, sample_rows, tried
+from .running.resuming import open_checkpoint, settings_of
+from .running.schedule import run_remaining
+from .running.torch_class import TorchClassMethod
 
 
 @untraced
@@ -110,8 +110,11 @@ def multistart(
         return Job(problem, runner, decay, seed, torch.get_default_dtype(), modes, rows)
 
     with modes.set_aside():
-        method = _chosen(job_of(LBFGS, {}), points, options) if method is None else method
-        job = replace(job_of(method, options), keeps_misses=checkpoint is not None)
+        job = tried(job_of(LBFGS, {}) if method is None else job_of(method, options), points)
+        if method is None:
+            method = _chosen(job, points, options)
+            job = replace(job_of(method, options), problem=job.problem, seeding=job.seeding)
+        job = replace(job, keeps_failures=checkpoint is not None)
         limits, maximize = job.method.limits, job.method.maximize
         about: dict[str, Any] = {
             "label": method.__name__ if label is None else str(label),
@@ -136,7 +139,7 @@ def multistart(
 def _chosen(job: Job, starts: Tensor, options: dict[str, Any]) -> type[Optimizer]:
     rows = sample_rows(job, starts)[:1]
     with all_seeded(job.seed, starts.device):
-        probe = runnable(job.part(rows), starts[rows]).private().objective(starts[rows])
+        probe = job.part(rows).private().objective(starts[rows])
         return choose_method(probe, starts[rows].flatten(1), options)
 
 

@@ -8,12 +8,12 @@ traced again whenever it is, so they read the same data.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from .._curvature.switches import twice_differentiable
+from .._autograd.switches import twice_differentiable
 from .._subclasses import as_plain
 from .._warn import warn
 from .agreement import Results, gaps
@@ -24,8 +24,21 @@ from .program import Program
 from .recorder import Recorder
 from .trace import Trace
 
-if TYPE_CHECKING:
-    from .._objectives.base import Objective
+
+class Traceable(Protocol):
+    """The user's code, with the tensors that it reads besides constants."""
+
+    @property
+    def parameters(self) -> Sequence[Tensor]: ...
+
+    @property
+    def each(self) -> Sequence[Tensor]: ...
+
+    @property
+    def batched(self) -> bool: ...
+
+    def take(self, rows: Tensor) -> "Traceable": ...
+
 
 # The plain way to some results, from an objective and tensors with one row for each start.
 Plain = Callable[..., Results]
@@ -36,6 +49,7 @@ _MOST_OPERATIONS, _MOST_FOR_CURVATURE = 4000, 1200
 _MOST_BRANCHES = 4  # traces in a row that took different branches
 # Up to these powers of eps, a relative difference of the loss or the gradient passes for rounding.
 _POWERS = (2 / 3, 1 / 2)
+_NOISE_MARGIN = 8  # times a difference that has proved to be rounding
 _LEAKS = (
     "its operations differ from call to call, as when it computes with .item() or NumPy, counts "
     "its calls or draws from a generator of its own"
@@ -63,7 +77,7 @@ class _Shortcut:
         self.program = program
 
 
-class Compiled:
+class Programs:
     """The programs of one closure or function. It outlives a step, and is never stored."""
 
     def __init__(self, subject: str, report: Callable[[str], None] = warn) -> None:
@@ -71,7 +85,7 @@ class Compiled:
         self._subject, self._gradient = subject, _Shortcut(_MOST_OPERATIONS)
         self._others: dict[str, _Shortcut] = {}
         self._seen: list[tuple[Trace, Tensor]] = []  # in this step, and not yet compiled
-        self._doubted: tuple[Trace, list[float]] | None = None
+        self._mismatch: tuple[Trace, list[float]] | None = None
         self._noise = [0.0, 0.0]  # differences of the loss and gradient that proved to be rounding
         self._fresh = False  # the program was traced in this step
         self.unconfirmed = 0  # the compiled evaluations since a real call last agreed
@@ -81,9 +95,9 @@ class Compiled:
         return not self._gradient.refused
 
     @property
-    def grain(self) -> float | None:
+    def operation_size(self) -> float | None:
         """The mean size of the gradient's operations, while it has a program."""
-        return None if (program := self._gradient.program) is None else program.trace.grain
+        return None if (program := self._gradient.program) is None else program.trace.operation_size
 
     def refuse(self, cause: object) -> None:
         if self.active:
@@ -92,14 +106,14 @@ class Compiled:
                 f"the {self._subject} runs uncompiled despite compile=True, because {cause}"
             )
 
-    def begin(self, objective: "Objective", x: Tensor, real: Results) -> None:
+    def begin(self, objective: Traceable, x: Tensor, real: Results) -> None:
         """Hold the program against the first call of a step, which shows changed data or code."""
-        self._seen, self._doubted, self._fresh, self.unconfirmed = [], None, False, 0
+        self._seen, self._mismatch, self._fresh, self.unconfirmed = [], None, False, 0
         program = self._gradient.program
         if program is not None and not self._agrees(program, objective, x, real):
             self._forget()
 
-    def gradient(self, objective: "Objective", plain: Plain, x: Tensor) -> Results:
+    def gradient(self, objective: Traceable, plain: Plain, x: Tensor) -> Results:
         """The loss and the gradient, from the program if there is one for this point."""
         arguments = x, *objective.each
         if (program := self._gradient.program) and (results := program(*arguments)):
@@ -121,8 +135,8 @@ class Compiled:
             raise trace
         if trace is None:
             return
-        if self._doubted is not None and trace.same_as(self._doubted[0]):
-            self._noise = self._doubted[1]
+        if self._mismatch is not None and trace.same_as(self._mismatch[0]):
+            self._noise = self._mismatch[1]
         if not (trace.batched or trace.key in self._gradient.keys or has_code(trace)):
             self._seen = [seen for seen in self._seen if not seen[1].equal(arguments[0])]
             if not any(trace.same_as(other) for other, _ in self._seen):
@@ -132,14 +146,14 @@ class Compiled:
                 return
         self._forget()
         self._gradient.adopt(trace, arguments, real)
-        self._fresh, self._doubted, self._seen = True, None, []
+        self._fresh, self._mismatch, self._seen = True, None, []
 
     def offers(self, name: str) -> bool:
         """Whether ``other`` may have a shortcut for the function of this name."""
         refused = self._others.setdefault(name, _Shortcut()).refused
         return self._gradient.program is not None and not refused
 
-    def other(self, name: str, objective: "Objective", plain: Plain, *given: Tensor) -> Any:
+    def other(self, name: str, objective: Traceable, plain: Plain, *given: Tensor) -> Any:
         """The results of another function of the user's code, or None if it has no shortcut."""
         if not self.offers(name):
             return None
@@ -157,7 +171,7 @@ class Compiled:
             shortcut.refused = True
         return results
 
-    def confirm(self, objective: "Objective", plain: Plain, x: Tensor) -> Results | None:
+    def confirm(self, objective: Traceable, plain: Plain, x: Tensor) -> Results | None:
         """The real results where a step ends. None means that it has followed another function."""
         program, self.unconfirmed = self._gradient.program, 0
         if program is None:
@@ -167,7 +181,7 @@ class Compiled:
         real, trace = _traced(objective, plain, [x])
         if isinstance(trace, Trace) and trace.same_as(program.trace):
             if program.is_sound([x, *objective.each], real):
-                self._noise = self._noise if self._doubted is None else self._doubted[1]
+                self._noise = self._noise if self._mismatch is None else self._mismatch[1]
                 return real
         elif isinstance(trace, Trace) and program(x, *objective.each) is None:
             return real  # the point lies on another branch, so a real call has given it
@@ -179,7 +193,7 @@ class Compiled:
         self._forget()
         return None
 
-    def _agrees(self, program: Program, objective: "Objective", x: Tensor, real: Results) -> bool:
+    def _agrees(self, program: Program, objective: Traceable, x: Tensor, real: Results) -> bool:
         """Whether it is too close to need a second look. That may yet show it to be rounding."""
         if program.trace.layouts[0] != layout(x) or (fast := program(x, *objective.each)) is None:
             return False
@@ -187,7 +201,10 @@ class Compiled:
         terms = zip(found, _POWERS, self._noise, strict=True)
         if all(gap <= eps**power * size + noise for (gap, size), power, noise in terms):
             return True
-        self._doubted = program.trace, [8 * gap if gap < torch.inf else 0.0 for gap, _ in found]
+        self._mismatch = (
+            program.trace,
+            [_NOISE_MARGIN * gap if gap < torch.inf else 0.0 for gap, _ in found],
+        )
         return False
 
     def _forget(self) -> None:
@@ -196,7 +213,7 @@ class Compiled:
 
 
 def _traced(
-    objective: "Objective", plain: Plain, given: Sequence[Tensor]
+    objective: Traceable, plain: Plain, given: Sequence[Tensor]
 ) -> tuple[Results, Trace | Untraceable | None]:
     """The results of a real call, with its trace or the reason why it has none.
 
@@ -218,7 +235,7 @@ def _traced(
 
 
 def _recorded(
-    objective: "Objective", plain: Plain, given: Sequence[Tensor]
+    objective: Traceable, plain: Plain, given: Sequence[Tensor]
 ) -> tuple[Results, Trace | Untraceable | None]:
     given = [tensor.clone(memory_format=torch.contiguous_format) for tensor in given]
     recorder = Recorder([*given, *objective.each], objective.parameters)

@@ -6,10 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._curvature.graph import probe_vector
+from .._autograd.graph import probe_vector
 from .agreement import Results, gaps, roughly_equal
 from .compiler import Code
 from .trace import Trace
+
+_ASIDE, _LEAST_SIZE = 1e-2, 1e-3  # a move by 1% of each value leaves a minimum's rounding behind
 
 
 class Program:
@@ -45,7 +47,7 @@ class Program:
         if roughly_equal(real, fast, eps):
             return True
         x, *rest = arguments
-        aside = [x + 1e-2 * probe_vector(x) * (x.abs() + 1e-3), *rest]
+        aside = [x + _ASIDE * probe_vector(x) * (x.abs() + _LEAST_SIZE), *rest]
         here, there = (self._run(self.trace.replay, at) for at in (arguments, aside))
         fast = self(*aside)
         if here is None or not roughly_equal(real, here, eps):

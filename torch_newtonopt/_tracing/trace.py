@@ -84,7 +84,7 @@ class Trace:
         return "\n".join([*lines, text(self.outputs)])
 
     @cached_property
-    def grain(self) -> float:
+    def operation_size(self) -> float:
         """The mean number of values that an operation gives for each start."""
         sizes = [v.size for operation in self.operations for v in operation.results if v]
         return sum(sizes) / max(len(sizes), 1) / self.starts

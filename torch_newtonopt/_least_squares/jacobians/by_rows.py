@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from ..._closures.tape import Tape
-from ..._curvature.graph import nodes_under
+from ..._autograd.graph import nodes_under
+from ..._autograd.tape import Tape
 from ..squares.nodes import Edge, Node, shape_of
 from .layers import Factors, Layer
 from .ownership import Ownership

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..._curvature.graph import CHUNK_BYTES, probe_vector
+from ..._autograd.graph import CHUNK_BYTES, probe_vector
 from ..memory import unless_out_of_memory
 from ..squares.nodes import kind
 from .by_rows import Computed, Entry, Subnetwork, leaf_entries, seeded
@@ -40,6 +40,8 @@ _MOST_COLOURS = 4096
 # in all than the second figure take a moment, however many they are.
 _MOST_PASSES, _QUICK_VALUES = 2 * MATRIX_FREE_PASSES, 1 << 22
 _MIXING = frozenset(("Addmm", "Bmm", "Convolution", "Mm", "Mv"))
+_LARGEST_CHUNK = 1024  # passes at once, beyond which vmap gains nothing
+_ROUNDINGS = 16  # of the largest sum, which may reach the others through shared terms
 _ROUNDED = 1e-4  # the agreement of float64 derivatives that are kept in float32
 
 
@@ -50,7 +52,7 @@ def disagree(
     eps = max(torch.finfo(computed_as).eps, torch.finfo(kept_as).eps)
     share = max(AGREEMENT[computed_as], _ROUNDED * (kept_as is torch.float32))
     gap = (ours - true).abs().nan_to_num(torch.inf)
-    rounding = 16 * eps * size.amax(1, keepdim=True)
+    rounding = _ROUNDINGS * eps * size.amax(1, keepdim=True)
     return (gap > share * (size + true.abs()) + rounding) & true.isfinite()
 
 
@@ -66,7 +68,7 @@ def routes_for(block: Block, like: Route | Diagonal | None = None) -> Iterator[R
     if may_be_diagonal(block) and (diagonal := _diagonal(block)):
         yield diagonal
     largest = max(block.survey.largest, starts * n) * block.tape.x.element_size()
-    chunk = max(1, min(CHUNK_BYTES // largest, 1024))
+    chunk = max(1, min(CHUNK_BYTES // largest, _LARGEST_CHUNK))
     if readable and block.nodes and (m > FEW_ROWS or (m > 1 and n > _LONG_ROW)):
         finder = EntryFinder(block.tape, block.root, block.nodes)
         yield from _by_rows(block, finder, chunk)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from ..._closures.tape import Tape
-from ..._curvature.graph import nodes_under, probe_vector
+from ..._autograd.graph import nodes_under, probe_vector
+from ..._autograd.tape import Tape
 from ..squares.nodes import Edge, Node, inputs, shape_of
 from .by_rows import Computed, Entry, Subnetwork, gradients_at
 from .layers import Layer, layers

@@ -11,10 +11,12 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..._curvature.graph import probe_vector
+from ..._autograd.graph import probe_vector
 
+_UNDERFLOW = 0.8  # the power of the least normal number, below which a product may be inexact
 NOBODY, MIXED = -1, -2
-_BASE = 32
+_BITS = 5  # of a digit: its power of two must fit float32
+_BASE = 2**_BITS
 
 
 def find_owners(
@@ -25,7 +27,7 @@ def find_owners(
     seeds = 1.5 + 0.4 * probe_vector(like.new_empty(1, count))[0]
     plain = [None if value is None or value.is_complex() else value for value in backward(seeds)]
     owners = [None if v is None else torch.zeros_like(v, dtype=torch.int32) for v in plain]
-    for place in range(max(1, math.ceil(math.log(count, _BASE) - 1e-9))):
+    for place in range(max(1, math.ceil((count - 1).bit_length() / _BITS))):
         tagged = backward(torch.ldexp(seeds, number // _BASE**place % _BASE))
         for owner, old, new in zip(owners, plain, tagged, strict=True):
             if owner is not None and old is not None and new is not None:
@@ -35,8 +37,8 @@ def find_owners(
                 owner.masked_fill_(mixed | (owner >= count), MIXED)
     for owner, old in zip(owners, plain, strict=True):
         if owner is not None and old is not None:
-            faint = old.abs() < torch.finfo(old.dtype).tiny ** 0.8  # underflow is not exact
-            owner.masked_fill_((old == 0) & (owner != MIXED) | faint & (old != 0), NOBODY)
+            tiny = old.abs() < torch.finfo(old.dtype).tiny ** _UNDERFLOW
+            owner.masked_fill_((old == 0) & (owner != MIXED) | tiny & (old != 0), NOBODY)
     return owners
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._closures.tape import Tape
-from ..._curvature.graph import probe_vector
+from ..._autograd.graph import probe_vector
+from ..._autograd.tape import Tape
 from ..._torch_internals import quiet_vmap
 
 # How far two values of a product with J may lie apart. The first leaves room for autocast.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from ..._closures.tape import Tape
+from ..._autograd.tape import Tape
 from ..squares.nodes import RESHAPES, SELECTIONS, Edge, inputs, kind, shape_of
 
 _VIEWS = RESHAPES | SELECTIONS

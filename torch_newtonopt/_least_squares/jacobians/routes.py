@@ -8,8 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..._closures.tape import Tape
-from ..._curvature.graph import CHUNK_BYTES, Survey, nodes, survey
+from ..._autograd.graph import CHUNK_BYTES, Survey, nodes, survey
+from ..._autograd.tape import Tape
 from ..squares.nodes import Edge, Node
 from ..squares.terms import Squares
 from .by_rows import Entry, Pass, leaf_entries, seeded

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._autograd.graph import probe_vector
 from ..._closures.team import Share
-from ..._curvature.graph import probe_vector
 from ..jacobians.factored import FactoredJacobian, Panel
 from ..jacobians.places import Place
 

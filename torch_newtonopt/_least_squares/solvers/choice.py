@@ -7,11 +7,11 @@ from torch import Tensor
 
 from ..._closures.team import Share, unshared
 from ..jacobians.factored import FactoredJacobian
+from ..regimes import regime_of
 from .base import Effort, System
 from .direct import Dual, Normal, Triangular
 from .principal import Allowance, MatrixFree, PrincipalColumns
 
-SMALL = 48  # parameters, up to which the Jacobian is factorised orthogonally
 LEAST_BLOCK = 100  # principal columns
 # An exact solver is chosen if it takes no more than these operations, which is what the principal
 # columns' own bookkeeping costs, plus this many times those of their rotation and Gram matrix.
@@ -65,18 +65,18 @@ class Size:
                 f"max_size={self.max_size} squared: raise max_size, or use LBFGS or TruncatedNewton"
             )
 
+    def wanted(self, effort: Effort) -> int:
+        """The principal columns. Beyond the rank of ``J`` they cost more than they gain."""
+        return max(min(round(float(effort.block_size)), self.side), LEAST_BLOCK)
+
     def allowance(self, effort: Effort, values: float, work: float, rescales: bool) -> Allowance:
         """For factors of that many ``values``, with which a product takes that much ``work``."""
         room, m = int(min(max(_WORK_SPACE, values / 2), self.max_size**2)), max(self.m, 1)
         most = 0 if self.coupled else min(room // m, int(room**0.5), self.n)
         directions = min(max(room // max(m, self.n), _LEAST_DIRECTIONS), _MOST_DIRECTIONS)
         return Allowance(
-            _wanted(effort), min(_wanted(effort), most), directions, work / m, rescales
+            self.wanted(effort), min(self.wanted(effort), most), directions, work / m, rescales
         )
-
-
-def _wanted(effort: Effort) -> int:
-    return max(round(float(effort.block_size)), LEAST_BLOCK)
 
 
 def _area(shape: tuple[int, int]) -> int:
@@ -88,10 +88,10 @@ def choose_solver(size: Size, effort: Effort) -> type[System]:
     size.check()
     if size.coupled:
         return MatrixFree
-    cheap = size.n <= SMALL or size.exact_work <= size.block_work(_wanted(effort))
+    cheap = regime_of(size.n).orthogonal or size.exact_work <= size.block_work(size.wanted(effort))
     if not (size.exact_fits and (cheap or size.batched)):
         return PrincipalColumns
-    if size.n <= SMALL and not size.shared:
+    if regime_of(size.n).orthogonal and not size.shared:
         return Triangular
     return Normal if size.side == size.n else Dual
 

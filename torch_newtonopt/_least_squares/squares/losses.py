@@ -16,6 +16,7 @@ from torch import Tensor
 from ..._torch_internals import saved
 from .nodes import RESHAPES, Node, inputs, kind
 
+_LEAST_VARIANCE = 1e-12  # torch's own floor, in the gradient of the binary cross-entropy
 Reader = Callable[[Tensor], list[tuple[Tensor, Tensor]]]
 Finder = Callable[[Node], Reader | None]
 
@@ -119,7 +120,7 @@ def _bernoulli(z: Tensor) -> Tensor:
 
 
 def _per_probability(p: Tensor) -> Tensor:
-    return 1 / (p.detach() * (1 - p.detach())).clamp_min(1e-12)  # torch's own floor
+    return 1 / (p.detach() * (1 - p.detach())).clamp_min(_LEAST_VARIANCE)
 
 
 def _binary(node: Node) -> Reader:

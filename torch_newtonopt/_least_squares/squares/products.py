@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from ..._curvature.graph import probe_vector
+from ..._autograd.graph import probe_vector
 from ..._torch_internals import saved
 from .losses import Reader, signed
 from .nodes import PRODUCTS, RESHAPES, Edge, Node, inputs, kind, shape_of

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from ..._closures.tape import Tape
+from ..._autograd.tape import Tape
 from ..._torch_internals import saved
 from .losses import FINDERS, Reader
 from .nodes import JOINS, PRODUCTS, RESHAPES, Node, inputs, kind

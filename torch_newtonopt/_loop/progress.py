@@ -1,0 +1,25 @@
+"""The progress bar of a single run."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from tqdm.auto import tqdm
+
+from .._objectives.point import Point
+from .iteration import Method
+
+
+@contextmanager
+def progress_bar(method: Method, shown: bool) -> Iterator[Callable[[Point], None] | None]:
+    """A function to call with each new point, or None if there is no bar."""
+    if not shown:
+        yield None
+        return
+    with tqdm(total=method.limits.max_iter, desc=method.name) as bar:
+
+        def advance(point: Point) -> None:
+            loss = -point.loss if method.maximize else point.loss
+            bar.set_postfix(loss=loss, grad_norm=point.grad_norm, refresh=False)
+            bar.update()
+
+        yield advance

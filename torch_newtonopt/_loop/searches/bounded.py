@@ -1,0 +1,40 @@
+"""Searching along ``P(x + αd)``, where ``P`` projects onto a box (D. P. Bertsekas, 1982).
+
+A trial that the bounds have bent is judged along its chord: Armijo's condition becomes
+``f(P(x + αd)) ≤ f(x) + γ gᵀ(P(x + αd) − x)``.
+"""
+
+from torch import Tensor
+
+from ..._batch.records import shallow_copy
+from ..._batch.rows import Flag, Number, any_, divide, dot, minimum, scale, where
+from ..._objectives.domains import Domain
+from ..._objectives.point import Point
+from .line import Line, Trial
+
+
+def chord_to(x: Tensor, line: Line, domain: Domain) -> tuple[Line, Flag]:
+    """The straight line to the trial point ``x``, and whether that is another than ``line``."""
+    if not any_(bent := domain.has_bent(x, line.x, line.length, line.vector)):
+        return line, False
+    chord = shallow_copy(line)
+    chord.vector = where(bent, scale(x - line.x, divide(1.0, line.length)), line.vector)
+    chord.slope = where(bent, minimum(dot(line.grad, chord.vector), 0.0), line.slope)
+    return chord, bent
+
+
+def slope_along(vector: Tensor, point: Point) -> Number:
+    """A variable that rests on a bound adds nothing, even if its derivative is infinite."""
+    if point.full_grad is None:
+        return dot(point.grad, vector)
+    return dot(point.full_grad.masked_fill(vector == 0, 0), vector)
+
+
+def not_short_of_contact(line: Line, domain: Domain, trial: Trial, bent: Flag) -> Number:
+    """The next length, which does not pass over the one where a variable first meets its bound.
+
+    Otherwise a variable could near its bound for ever, in steps that grow ever shorter.
+    """
+    contact = domain.first_contact(line.x, line.vector)
+    between = (line.length < contact) & (contact < trial.length) & (contact > line.low.length)
+    return where(bent & between, contact, line.length)

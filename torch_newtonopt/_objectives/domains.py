@@ -1,0 +1,81 @@
+"""Where an objective is defined: everywhere, or in ``low ≤ x ≤ high``."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._batch.rows import Flag, Number, add, flags, numbers
+
+_PAST = 4  # roundings by which a step is lengthened, so that it surely reaches a bound
+
+
+class Unbounded:
+    """The whole space, in which every step is taken as it is."""
+
+    def project(self, x: Tensor, out: Tensor | None = None) -> Tensor:
+        return x
+
+    def feasible(self, x: Tensor, v: Tensor) -> Tensor:
+        return v
+
+    def has_bent(self, trial: Tensor, x: Tensor, length: Number, v: Tensor) -> Flag:
+        return False
+
+    def room(self, x: Tensor, v: Tensor) -> Tensor:
+        return torch.full_like(x, math.inf)
+
+    def first_contact(self, x: Tensor, v: Tensor) -> Number:
+        return math.inf
+
+    def shorten(self, x: Tensor, v: Tensor) -> Tensor:
+        return v
+
+
+@dataclass(frozen=True)
+class Box:
+    """``[1, n]`` bounds, which all starts share. An open side is infinite."""
+
+    low: Tensor
+    high: Tensor
+
+    def project(self, x: Tensor, out: Tensor | None = None) -> Tensor:
+        return torch.clamp(x, self.low, self.high, out=out)
+
+    def _blocks(self, x: Tensor, v: Tensor) -> Tensor:
+        """The variables that are on a bound, and that ``v`` would take beyond it."""
+        return ((x <= self.low) & (v < 0)) | ((x >= self.high) & (v > 0))
+
+    def feasible(self, x: Tensor, v: Tensor) -> Tensor:
+        """The direction ``v``, without the entries that would leave the box at once."""
+        return v.masked_fill_(self._blocks(x, v), 0)
+
+    def has_bent(self, trial: Tensor, x: Tensor, length: Number, v: Tensor) -> Flag:
+        """Whether ``trial`` has been moved from ``x + length v``."""
+        return flags((trial != add(x, length, v)).any(1))
+
+    def binding(self, x: Tensor, grad: Tensor) -> Tensor:
+        """The variables that the gradient presses against a bound, and those that are fixed."""
+        return self._blocks(x, -grad) | self.fixed
+
+    @cached_property
+    def fixed(self) -> Tensor:
+        return self.low == self.high
+
+    def room(self, x: Tensor, v: Tensor) -> Tensor:
+        """For each variable, the multiple of ``v`` that takes it to its bound."""
+        return ((torch.where(v > 0, self.high, self.low) - x) / v).masked_fill_(v == 0, math.inf)
+
+    def first_contact(self, x: Tensor, v: Tensor) -> Number:
+        """The least multiple of ``v`` that surely puts a variable on its bound."""
+        return numbers(self.room(x, v).amin(1)) * (1 + _PAST * torch.finfo(x.dtype).eps)
+
+    def shorten(self, x: Tensor, v: Tensor) -> Tensor:
+        """``v``, with each entry that leaves the box cut to just past its bound."""
+        past = 1 + _PAST * torch.finfo(x.dtype).eps
+        return torch.clamp(v, past * (self.low - x).to(v), past * (self.high - x).to(v))
+
+
+Domain = Unbounded | Box

@@ -1,0 +1,100 @@
+"""The plain objective: a call of the user's code, counted, with its sign and its weight decay."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Protocol, Self
+
+import torch
+from torch import Tensor
+
+from .._autograd.tape import Tape
+from .._batch.rows import Number, dot, norm
+from .._closures.diagnostics import Diagnostics
+from .._closures.team import Team
+from .base import Evaluation, Gradient, Objective
+from .counters import Counters
+from .domains import Unbounded
+from .point import Point
+
+Call = Callable[[Tensor], Evaluation]
+
+
+class TapeReader(Protocol):
+    """A rule's part that is given the graph of each real call."""
+
+    def receive(self, tape: Tape | None, ids: Tensor | None) -> None:
+        """That of the starts ``ids``. None comes before a call, so that the last one is freed."""
+
+    def needs_tape(self, objective: Objective) -> bool:
+        """Whether a shortcut for an evaluation would only put off a real call."""
+
+
+class PlainObjective(Objective):
+    domain = Unbounded()
+    # The tensors that hold the pieces of x, if the user's code does not take x itself.
+    parameters: Sequence[Tensor] = ()
+    each: Sequence[Tensor] = ()
+    batched = False  # its starts are some of a batch, even if only one is left
+
+    def __init__(
+        self,
+        counters: Counters,
+        diagnostics: Diagnostics,
+        decay: float | Tensor,
+        max_eval: int | None,
+        maximize: bool,
+        reader: TapeReader | None,
+    ) -> None:
+        self.counters, self.diagnostics, self.maximize = counters, diagnostics, maximize
+        self.reader = reader
+        self.begun = False  # the first call has returned
+        self.decay = decay if isinstance(decay, Tensor) or decay else None
+        # A batch always begins from zero, so one limit serves all of its starts.
+        used = int(torch.as_tensor(counters.get("n_eval")).max()) if max_eval else 0
+        self.limit = None if max_eval is None else used + max_eval
+
+    @abstractmethod
+    def call(self, x: Tensor) -> Evaluation:
+        """The user's own loss and gradient, from one real call."""
+
+    def evaluate(self, x: Tensor, call: Call | None = None) -> Evaluation:
+        """``call`` may stand in for the real one."""
+        self.counters.add("n_eval")
+        return self.completed(x, *(call or self.call)(x))
+
+    def completed(self, x: Tensor, loss: Number, gradient: Gradient) -> Evaluation:
+        """From the user's loss to the one that is minimized."""
+        if self.decay is None:
+            return (-loss, lambda: -gradient()) if self.maximize else (loss, gradient)
+        pull = x * self.decay
+        return self.signed(loss) + 0.5 * dot(x, pull), lambda: self.signed(gradient()) + pull
+
+    def at(self, x: Tensor, loss: Number, gradient: Gradient) -> Point:
+        return Point(x, loss, grad := gradient(), norm(grad))
+
+    def held(self, point: Point) -> Tensor | None:
+        return point.held
+
+    @property
+    def team(self) -> Team | None:
+        return None
+
+    @property
+    def needs_real_calls(self) -> str | None:
+        """Why nothing can stand in for a call, if that is so."""
+        return None
+
+    def take(self, rows: Tensor) -> Self:
+        view = copy.copy(self)
+        view.counters = self.counters.take(rows)
+        view.each = [data.index_select(0, rows) for data in self.each]
+        return view
+
+    @contextmanager
+    def alone(self, row: int) -> Iterator[Self]:
+        with self.counters.alone(row) as counters:
+            view = copy.copy(self)
+            view.counters, view.each = counters, [data[row : row + 1] for data in self.each]
+            yield view

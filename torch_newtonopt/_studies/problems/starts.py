@@ -1,0 +1,143 @@
+"""The starts of a study: given, or drawn from a seed."""
+
+import copy
+import math
+import os
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..._minimize.points import as_points
+from ..._optim.bounds import named_limits
+from ..._warn import warn
+from .draws import seeded
+from .on_module import module_parameters
+
+_PAIRS = "for SciPy's (low, high) pair per coordinate, pass init=tuple(numpy.transpose(pairs))"
+
+
+def make_starts(subject: Any, starts: Any, init: Any, shape: Any, seed: int) -> Tensor:
+    """A ``[count, ...]`` tensor. More starts from one seed extend the same sequence."""
+    weights = module_parameters(subject).read()[0] if isinstance(subject, nn.Module) else None
+    if isinstance(starts, Real) and not isinstance(starts, bool):
+        if not (1 <= float(starts) < math.inf and float(starts).is_integer()):
+            raise ValueError(
+                f"starts={starts} is not allowed: a study needs at least one start, and a count "
+                "is a whole number"
+            )
+        with seeded(seed, torch.device("cpu")):
+            points = _draw(subject, weights, int(float(starts)), init, shape)
+    elif init is not None or shape is not None:
+        raise TypeError("init and shape go with a count of starts: these starts are given")
+    else:
+        if getattr(starts, "ndim", 0) > 1:  # an expanded view takes no memory yet
+            _check_room(len(starts), math.prod(starts.shape[1:]))
+        points = as_points(starts, "starts")
+    if points.ndim < 2 or (weights is not None and points.shape[1:] != weights.shape):
+        size = "n" if weights is None else len(weights)
+        raise ValueError(
+            f"starts has shape {tuple(points.shape)}, but it must have one row for each start: "
+            f"shape (count, {size})"
+        )
+    return points if weights is None else points.to(weights)
+
+
+def module_bounds(module: nn.Module, bounds: Any) -> Any:
+    """Bounds for a module's flat starts. A dict gives a pair for each parameter that it names."""
+    params = {name: p for name, p in module.named_parameters() if p.requires_grad}
+    by_name = isinstance(bounds, Mapping) or any(p.is_complex() for p in params.values())
+    return named_limits(bounds, params) if by_name else bounds
+
+
+def _check_room(count: int, size: int) -> None:
+    """Refuse at once a study whose starts, ends and counters alone exceed the memory."""
+    need = count * (16 * size + 200)
+    known = "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ())
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else 1 << 40
+    if need > memory:
+        raise ValueError(
+            f"starts={count:.3g} is too many: the starts and results need {need / 1e9:,.0f} GB, "
+            f"and the memory holds {memory / 1e9:.3g} GB. Use fewer starts, or several studies "
+            "with different seeds"
+        )
+
+
+def _draw(subject: Any, weights: Tensor | None, count: int, init: Any, shape: Any) -> Tensor:
+    if isinstance(init, tuple | list) and len(init) == 2:
+        return _uniform(count, init, shape, weights)
+    if weights is not None and (init is None or callable(init)):
+        _check_room(count, len(weights))
+        return _from_module(subject, count, init)
+    if callable(init):
+        first = as_points(init(), "the result of init")
+        _check_room(count, first.numel())
+        others = (as_points(init(), "the result of init") for _ in range(count - 1))
+        return torch.stack([first, *others])
+    raise TypeError(
+        f"init={init!r} is not allowed with a count of starts: pass a range (low, high), or a "
+        f"function that makes one start; {_PAIRS}"
+    )
+
+
+def _uniform(count: int, bounds: Any, shape: Any, weights: Tensor | None) -> Tensor:
+    with torch.device("cpu"):
+        low, high = (as_points(bound, "init").cpu() for bound in bounds)
+    tensors = [bound for bound in (*bounds, weights) if isinstance(bound, Tensor)]
+    device = tensors[0].device if tensors else torch.get_default_device()
+    dtype = next((b for b in bounds if isinstance(b, Tensor) and b.is_floating_point()), low).dtype
+    shape = weights.shape if weights is not None else () if shape is None else shape
+    try:
+        size = torch.broadcast_shapes(low.shape, high.shape, shape)
+    except (RuntimeError, TypeError, ValueError):
+        raise ValueError(
+            f"init has bounds of shapes {tuple(low.shape)} and {tuple(high.shape)}, which do not "
+            f"fit a start of shape={shape!r}: give numbers, or one bound for each coordinate"
+        ) from None
+    if not size:
+        raise TypeError("a range for a function's starts needs shape=, the shape of one start")
+    if not ((low <= high) & (high - low).isfinite()).all():
+        raise ValueError(
+            f"init={bounds!r} is not allowed: it must be finite, with low ≤ high; {_PAIRS}"
+        )
+    if all(isinstance(b, tuple | list) for b in bounds) and low.shape == high.shape == (2,):
+        _warn_of_pairs(low.tolist(), high.tolist())
+    _check_room(count, size.numel())
+    draws = torch.rand(count, *size, dtype=torch.float64, device="cpu")
+    return (low + (high - low) * draws).to("cpu" if device.type == "meta" else device, dtype)
+
+
+def _warn_of_pairs(low: list[float], high: list[float]) -> None:
+    """Two pairs may also be a range for each of two coordinates."""
+    if low[0] < low[1] and high[0] < high[1] and low[1] != high[0]:
+        warn(
+            f"init is read as (low, high), so the coordinates lie in {[low[0], high[0]]} and "
+            f"{[low[1], high[1]]}. As SciPy's pairs it would mean {low} and {high}. To keep this "
+            f"reading without a warning, give the bounds as tensors; {_PAIRS}"
+        )
+
+
+def _from_module(subject: nn.Module, count: int, init: Any) -> Tensor:
+    module = copy.deepcopy(subject).cpu()  # so that a seed means the same on every device
+    rows = []
+    for _ in range(count):
+        with torch.no_grad():
+            (init or _reset)(module)
+        rows.append(module_parameters(module).read())
+    if count > 1 and all(torch.equal(rows[0], row) for row in rows[1:]):
+        raise ValueError(
+            "every start is the same: give the module a reset_parameters method, or pass init=, a "
+            "range (low, high) or a function that redraws the module's parameters in place"
+        )
+    return torch.cat(rows)
+
+
+def _reset(module: nn.Module) -> None:
+    """Children first, as in construction, so that a parent's own scheme has the last word."""
+    for child in module.children():
+        _reset(child)
+    reset = getattr(module, "reset_parameters", getattr(module, "_reset_parameters", None))
+    if reset is not None:
+        reset()

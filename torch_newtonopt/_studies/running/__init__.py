@@ -1,0 +1,1 @@
+"""How the starts run: the plan, the chunks, the workers, and resuming."""
