@@ -17,7 +17,7 @@ os.environ.setdefault("DDE_BACKEND", "pytorch")
 import deepxde as dde
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--steps", type=int, default=8, help="of five iterations each (default: 8)")
+parser.add_argument("--steps", type=int, default=10, help="of five iterations each (default: 10)")
 parser.add_argument("--points", type=int, default=2000, help="inside the square (default: 2000)")
 args = parser.parse_args()
 

@@ -29,6 +29,7 @@ with warnings.catch_warnings():
     from experiments.benchmarks.wide_sides import SIDES, Side, size_of
 
 _FIRST_RATE, _RATE_FACTOR, _PILOT_SHARE = 3e-3, 3.0, 1 / 6
+_UNLEARNED = 0.9  # an error that a network of zeros all but has
 _PILOT_SEED = 2**31  # a start that is not timed
 
 
@@ -154,7 +155,8 @@ def standing(task: Task, runs: dict[Side, list[Run]]) -> dict[str, object]:
             min(_time_to(error, runs[best]), task.closures),
             _time_to(error, runs[SIDES[0]]),
         )
-        row["best peer"], row["× as fast"] = best.name, float(f"{theirs / max(ours, 1):.2g}")
+        if error < _UNLEARNED:
+            row["best peer"], row["× as fast"] = best.name, float(f"{theirs / max(ours, 1):.2g}")
     return row
 
 

@@ -78,8 +78,8 @@ def test_levenberg_marquardt_solves_an_inverse_problem(tmp_path):
 
 def test_the_example_trains_a_wide_network(tmp_path):
     example = ROOT / "examples" / "deepxde_helmholtz.py"
-    *_, solver, error = output_of(example, "--points", "300", "--steps", "5", folder=tmp_path)
-    assert solver == "25 iterations by principal columns"
+    *_, solver, error = output_of(example, "--points", "300", folder=tmp_path)
+    assert solver == "50 iterations by principal columns"
     assert float(error.split()[-1]) < 0.05
 
 
