@@ -74,8 +74,9 @@ def test_products_columns_and_steps(name):
 @pytest.mark.parametrize("name", ["plain", "unknown coefficients", "conv2d", "operator", "tied"])
 @pytest.mark.parametrize("seed", [1, 2])
 @pytest.mark.parametrize("pattern", ["none", "decay", "held", "all different"])
-def test_with_all_columns_the_step_is_exact(name, seed, pattern):
-    model, true = built(name, columns=10**4, seed=seed)
+def test_with_all_columns_the_step_is_exact(name, seed, pattern, monkeypatch):
+    monkeypatch.setattr(solvers.Size, "wanted", lambda size, effort: size.n)  # also beyond the rank
+    model, true = built(name, seed=seed)
     n = true.shape[1]
     g, fixed, damping = draw(n), torch.zeros(1, n, dtype=F64), torch.full((1, n), 1e-3, dtype=F64)
     model.system.factor(fixed, damping)  # in a basis that the pattern may not keep

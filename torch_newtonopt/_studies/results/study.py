@@ -14,11 +14,11 @@ from torch import Tensor, nn
 from ..._csv import write_csv
 from ..._optim.options import FRACTION, NON_NEGATIVE, one_of
 from ..._result import CODES, COUNTERS, MESSAGES, STATUSES, Result, ShortOfTarget, Status
-from . import plots
 from ..problems.buffers import Buffers, load_buffers
 from ..problems.on_module import module_parameters
 from ..storage.saving import Loaded, load_study, save_study
 from ..storage.table import Table, digest
+from . import plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
