@@ -7,6 +7,7 @@ from support import linearized
 
 from torch_newtonopt._least_squares import regimes
 from torch_newtonopt._least_squares.jacobians import choice, factored, routes
+from torch_newtonopt._least_squares.solvers import choice as solvers
 from torch_newtonopt._least_squares.solvers.base import Effort
 from torch_newtonopt._least_squares.solvers.basis import principal_basis
 from torch_newtonopt._least_squares.solvers.bounded import RIGID
