@@ -1,3 +1,4 @@
+import hypothesis
 import matplotlib
 import pytest
 import torch
@@ -5,6 +6,15 @@ from support import always_principal
 
 matplotlib.use("Agg")
 torch.set_num_threads(1)  # the problems are small, and the tests run in several processes
+
+# The generated tests take the same few examples in every run. For a search, pass
+# --hypothesis-profile=long.
+SLOW = {"deadline": None, "suppress_health_check": list(hypothesis.HealthCheck), "database": None}
+hypothesis.settings.register_profile(
+    "quick", max_examples=40, derandomize=True, phases=["generate"], **SLOW
+)
+hypothesis.settings.register_profile("long", max_examples=600, phases=["generate"], **SLOW)
+hypothesis.settings.load_profile("quick")
 
 
 @pytest.fixture

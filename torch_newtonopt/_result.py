@@ -1,5 +1,6 @@
 """Why a run stopped, and what it cost."""
 
+import math
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple
@@ -34,10 +35,34 @@ MESSAGES = {
         "No step makes progress: the loss is at the limit of its precision, is not smooth "
         "here, or does not match its gradient."
     ),
-    Status.NON_FINITE: "The loss or its gradient is NaN or infinite at this point.",
+    Status.NON_FINITE: (
+        "The loss is NaN or infinite at this point: check the data for gaps, and the start for an "
+        "overflow or a value outside the domain of a log, a root or a power."
+    ),
     Status.STOPPED: "The callback raised StopIteration.",
     Status.RUNNING: "The run had not ended at this point.",
 }
+_GRADIENT_REMEDY = (
+    "The usual causes are a root, a norm or a power of zero, and a NaN that nansum or where hides "
+    "from the loss alone: drop or replace those values before the operation, or set bounds."
+)
+
+
+def explained(status: Status, loss: float, nan_gradient: bool) -> str:
+    """The status in words. ``nan_gradient`` says that recent trials had no gradient."""
+    if status == Status.NON_FINITE and math.isfinite(loss):
+        return f"The loss is finite, but its gradient is NaN or infinite. {_GRADIENT_REMEDY}"
+    if not nan_gradient or status not in _CUT_SHORT:
+        return MESSAGES[status]
+    cause = f"The gradient is NaN or infinite at trials whose loss is lower. {_GRADIENT_REMEDY}"
+    return (
+        f"No step makes progress. {cause}"
+        if status == Status.STALLED
+        else f"{MESSAGES[status]} {cause}"
+    )
+
+
+_CUT_SHORT = (Status.STALLED, Status.ITERATION_LIMIT, Status.EVALUATION_LIMIT)
 
 
 class Term(NamedTuple):
@@ -84,6 +109,7 @@ class Result:
     terms: tuple[Term, ...] = field(default=(), repr=False)
     method: str = ""
     solver: str = ""
+    _nan_gradient: bool = field(default=False, repr=False)
 
     @property
     def success(self) -> bool:
@@ -92,8 +118,8 @@ class Result:
 
     @property
     def message(self) -> str:
-        """The status as a sentence."""
-        return MESSAGES[self.status]
+        """The status in words, with the usual remedy where there is one."""
+        return explained(self.status, self.loss, self._nan_gradient)
 
 
 class ShortOfTarget(Result):

@@ -38,6 +38,10 @@ def output_shapes(node: Any) -> list[list[int]]:
     return [m.shape for m in node._input_metadata if not m.is_nested_tensor]
 
 
+def output_dtypes(node: Any) -> list[torch.dtype]:
+    return [m.dtype for m in node._input_metadata]
+
+
 def own_buffers(module: nn.Module) -> dict[str, Tensor | None]:
     """The module's own table, to read and to write."""
     return module._buffers

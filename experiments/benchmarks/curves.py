@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-ACCURACY = 1e-6
+ACCURACY, SINGLE_ACCURACY = 1e-6, 1e-3  # the second for a loss in float32
 Curve = Callable[[Tensor, Tensor], Tensor]
 
 
@@ -33,6 +33,15 @@ def logistic(p: Tensor, t: Tensor) -> Tensor:
     return p[0] * (p[2] * t - p[1]).sigmoid()
 
 
+def decay(p: Tensor, t: Tensor) -> Tensor:
+    return p[0] * (-p[1] * t).exp() + p[2]
+
+
+def distance(p: Tensor, points: Tensor) -> Tensor:
+    """From the circle with the radius ``p[0]`` about ``p[1:]``."""
+    return (points - p[1:]).square().sum(1).sqrt() - p[0]
+
+
 class Shape(NamedTuple):
     curve: Curve
     parameters: Callable[[float, float], list[float]]  # for an amplitude and a time span
@@ -45,6 +54,8 @@ RATIONAL = Shape(rational, lambda a, b: [a, a / (2 * b), 3 / b])
 PEAK = Shape(peak, lambda a, b: [a, b / 2, b / 6, a / 5])
 SATURATION = Shape(saturation, lambda a, b: [a, 5 / b])
 LOGISTIC = Shape(logistic, lambda a, b: [a, 4, 10 / b])
+DECAY = Shape(decay, lambda a, b: [a, 5 / b, a / 4])
+CIRCLE = Shape(distance, lambda a, b: [a, a, a])  # its points lie on half of it
 
 
 class Family(NamedTuple):
@@ -53,6 +64,8 @@ class Family(NamedTuple):
     distance: float  # each parameter starts within this factor of its value
     noise: float = 0.0  # as a share of the amplitude
     low: float = 1.0  # and the amplitude starts lower by this factor
+    origin: tuple[float, ...] = ()  # is added to the points, and to the parameters after the first
+    dtype: torch.dtype = torch.float64  # of the data
 
 
 FAMILIES = {
@@ -65,6 +78,10 @@ FAMILIES = {
     "redundant": Family((CLOSE,), 2, 2),
     # To make up for the amplitude, the rate grows until the curve no longer depends on it.
     "plateau": Family((SATURATION, LOGISTIC), 2, 4, low=200),
+    "Unix times": Family((PEAK,), 1, 1.5, noise=0.01, origin=(1.7e9,)),
+    "map circle": Family((CIRCLE,), 2, 1.5, noise=0.01, origin=(5e5, 5.4e6)),
+    "tiny start": Family((DECAY, PEAK, SATURATION, LOGISTIC), 2, 1.25, low=1e10),
+    "float32": Family((DECAY, RATIONAL, PEAK, LOGISTIC), 2, 1.5, noise=0.01, dtype=torch.float32),
 }
 
 
@@ -74,6 +91,8 @@ class Fit:
     residuals: Callable[[Tensor], Tensor]
     start: Tensor
     minimiser: Tensor
+    offsets: Tensor  # the part of each parameter that is no size
+    accuracy: float
 
     def loss(self, p: Tensor) -> Tensor:
         return self.residuals(p).square().sum()
@@ -84,7 +103,11 @@ class Fit:
             p = p.view(-1, 2)[p[1::2].argsort(descending=True)].flatten()
         elif self.curve is peak:
             p = torch.cat((p[:2], p[2:3].abs(), p[3:]))
-        return bool((p / self.minimiser - 1).abs().max() <= ACCURACY)
+        sizes, spacing = (
+            (self.minimiser - self.offsets).abs(),
+            torch.finfo(p.dtype).eps * self.offsets,
+        )
+        return bool(((p - self.minimiser).abs() <= self.accuracy * sizes + spacing).all())
 
 
 def fit(name: str, seed: int) -> Fit:
@@ -97,14 +120,25 @@ def fit(name: str, seed: int) -> Fit:
         if truth.log10().abs().max() <= 6:
             break
     t = torch.linspace(0, span, 60, dtype=torch.float64)
+    if curve is distance:
+        t = truth[1:] + amplitude * torch.stack(
+            [f(t * np.pi / span) for f in (torch.cos, torch.sin)], 1
+        )
     start = truth * torch.from_numpy(family.distance ** random.uniform(-1, 1, len(truth)))
     start[0] /= family.low
     y = curve(truth, t) + family.noise * amplitude * torch.from_numpy(random.normal(size=len(t)))
+    offsets = torch.zeros_like(truth)
+    offsets[1 : 1 + len(family.origin)] = origin = truth.new_tensor(family.origin)
+    origin = origin if family.origin else truth.new_zeros(())
+    t, y = (t + origin).to(family.dtype), y.to(family.dtype)
 
     def residuals(p: Tensor) -> Tensor:
         return curve(p, t) - y
 
-    return Fit(curve, residuals, start, _polished(residuals, truth) if family.noise else truth)
+    if family.noise:
+        truth = _polished(lambda p: curve(p, t.double() - origin) - y, truth)
+    accuracy = ACCURACY if family.dtype is torch.float64 else SINGLE_ACCURACY
+    return Fit(curve, residuals, start + offsets, truth + offsets, offsets, accuracy)
 
 
 def _polished(residuals: Callable[[Tensor], Tensor], p: Tensor) -> Tensor:

@@ -76,11 +76,13 @@ def _least_squares(options: dict[str, Any], case: Case) -> tuple[Tensor, bool]:
     with warnings.catch_warnings(), suppress(ValueError):
         warnings.simplefilter("ignore")
         result = scipy.optimize.least_squares(
-            lambda x: residuals(torch.from_numpy(x)).numpy(),
+            lambda x: residuals(torch.from_numpy(x)).double().numpy(),
             start.numpy(),
-            lambda x: jacobian(
-                residuals, torch.from_numpy(x), vectorize=True, strategy="forward-mode"
-            ).numpy(),
+            lambda x: (
+                jacobian(residuals, torch.from_numpy(x), vectorize=True, strategy="forward-mode")
+                .double()
+                .numpy()
+            ),
             **options,
         )
         return torch.from_numpy(result.x), result.success
@@ -171,7 +173,10 @@ def run(args: argparse.Namespace, report: Report) -> None:
                 solved[name][f"{group} (of {len(cases)})"] = sum(right for right, _ in ends)
                 claims += sum(success and not right for right, success in ends if group != "MGH")
         rows.append({"solver": name, **solved[name], "false successes": claims})
-    note = f"Solved: every parameter is within a relative {curves.ACCURACY:g} of the minimiser."
+    note = (
+        f"Solved: every parameter is within {curves.ACCURACY:g} of its size of the minimiser, or "
+        f"{curves.SINGLE_ACCURACY:g} for float32 data. An offset is no part of a size."
+    )
     subject = Subject(PAPER, "curve fits and test functions", "full accuracy", "generated")
     report.table("solved", "Problems solved in 1000 iterations", subject, rows, note)
     with report.figure("solved", subject) as figure:

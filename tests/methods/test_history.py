@@ -20,7 +20,6 @@ def test_a_ring_grows_wraps_and_resumes_as_a_whole_one(monkeypatch):
     model, optimizer, closure = training(no.LBFGS, history_size=7, max_iter=20)
     optimizer.step(closure)
     monkeypatch.setattr(history, "_AT_ONCE", 2)
-    monkeypatch.setattr(history, "_FIRST_ROOM", 2)
     twin, other, closure = training(no.LBFGS, history_size=7, max_iter=4)
     for _ in range(5):
         other.step(closure)

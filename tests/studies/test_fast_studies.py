@@ -1,5 +1,6 @@
 """Batches through traces, the last starts of a batch, and what a checkpoint costs."""
 
+import ctypes
 import gc
 
 import pytest
@@ -58,8 +59,8 @@ def test_what_the_loss_detaches_stays_detached(n_jobs):
 
 
 def test_a_loss_that_changes_behind_its_trace_runs_again_on_real_calls():
-    def loss(model):  # no trace sees a value that leaves through NumPy
-        far = abs(model[-1].bias.detach().numpy()[0]) > 2
+    def loss(model):  # no trace sees a value that is read from its address
+        far = abs(ctypes.c_double.from_address(model[-1].bias.data_ptr()).value) > 2
         return physics_loss(model) + (model[-1].bias - (4 if far else 9)).square().sum()
 
     with pytest.warns(UserWarning, match="run again on real calls"):

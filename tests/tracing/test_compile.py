@@ -62,7 +62,7 @@ class Twins:
 @on_squares
 @pytest.mark.parametrize("options", [{}, {"weight_decay": 0.1}])
 def test_every_method_takes_the_same_steps_with_few_real_calls(method, options):
-    twins = Twins(physics_loss, method=method, max_iter=4, **options)
+    twins = Twins(physics_loss, method=method, max_iter=4, grad_tol=0, **options)
     assert [twins.step() for _ in range(3)][-1] <= 3
     ours, theirs = (optimizer.result for optimizer in twins.optimizers)
     assert (counts(ours), ours.n_eval) == (counts(theirs), theirs.n_eval)
@@ -75,6 +75,7 @@ def test_minimize(method):
         return -rosenbrock(x)
 
     calls, options = [], {"max_iter": 15, "maximize": True, "history": True}
+    options["grad_tol"] = 1e-9  # the default ends with a verdict, whose calls are real
     theirs, plain_calls = no.minimize(loss, [-1.2, 1], method, **options), len(calls)
     ours = no.minimize(loss, [-1.2, 1], method, compile=True, **options)
     assert len(calls) - plain_calls <= min(10, plain_calls / 2)

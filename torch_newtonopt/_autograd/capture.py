@@ -14,7 +14,8 @@ from .graph import NoSecondDerivative, leaves
 class BackwardCapture(TorchFunctionMode):
     """Turns each ``backward`` into ``autograd.grad(create_graph=True)`` and sums the results.
 
-    All leaves' ``.grad`` get detached copies, so the rest of the closure sees what it expects.
+    All leaves' ``.grad`` get copies, so the rest of the closure sees what it expects: with their
+    graphs if it asked for those, and counting anew after its ``zero_grad``.
     Without ``create_graph``, that is all: a backward pass that no hook on ``.grad`` sees.
     """
 
@@ -37,14 +38,15 @@ class BackwardCapture(TorchFunctionMode):
             weights = kwargs.get("gradient", kwargs.get("grad_tensors"))
             if self.failure is None:
                 try:
-                    return self._backward(args[0], weights, kwargs.get("inputs"))
+                    attached = bool(kwargs.get("create_graph"))
+                    return self._backward(args[0], weights, kwargs.get("inputs"), attached)
                 except RuntimeError as error:  # let the closure finish with its own backward
                     self.failure = str(error)
         return func(*args, **kwargs)
 
     def gradients(self, returned: Any) -> list[Tensor | None]:
         """The differentiable gradients, once the closure has returned."""
-        if self.failure is None and not self.roots:
+        if self.failure is None and all(p.grad is None for p in self._params):
             if not (isinstance(returned, Tensor) and returned.requires_grad):
                 raise NoSecondDerivative("the closure sets the gradients without backward")
             try:
@@ -55,7 +57,9 @@ class BackwardCapture(TorchFunctionMode):
             raise NoSecondDerivative(self.failure)
         return self._grads
 
-    def _backward(self, roots: Any, weights: Any = None, only: Any = None) -> None:
+    def _backward(
+        self, roots: Any, weights: Any = None, only: Any = None, attached: bool = False
+    ) -> None:
         roots, weights = with_seeds(roots, weights)
         self.roots += roots
         only = leaves(roots) if only is None else only
@@ -63,17 +67,23 @@ class BackwardCapture(TorchFunctionMode):
         others = [leaf for leaf in wanted if leaf not in own]
         inputs = [*self._params, *others]
         found = torch.autograd.grad(
-            roots, inputs, weights, True, self._create_graph, allow_unused=True
+            roots, inputs, weights, True, self._create_graph or attached, allow_unused=True
         )
         parts = [as_plain(part) for part in found]
         for i, (p, part) in enumerate(zip(self._params, parts, strict=False)):
+            if self._grads[i] is not None and (p.grad is None or _zeroed(p.grad, self._grads[i])):
+                self._grads[i] = None
             if part is not None and p in wanted:
                 old = self._grads[i]
                 self._grads[i] = part if old is None else old + part
         for leaf, part in zip(inputs, parts, strict=True):
             if part is not None and leaf.is_leaf and leaf in wanted:
-                old = as_plain(leaf.grad)
-                leaf.grad = part.detach().clone() if old is None else old + part.detach()
+                old, new = as_plain(leaf.grad), part if attached else part.detach()
+                leaf.grad = new.clone() if old is None else old + new
+
+
+def _zeroed(grad: Tensor, captured: Any) -> bool:
+    return not grad.any() and bool(captured.any())
 
 
 def as_tensors(value: Any) -> list[Tensor]:

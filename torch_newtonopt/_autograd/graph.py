@@ -14,12 +14,13 @@ from torch.autograd.function import BackwardCFunction
 from torch.autograd.functional import jacobian
 
 from .._batch.rows import combine
-from .._torch_internals import output_shapes
+from .._torch_internals import output_dtypes, output_shapes
 
 # The largest intermediate of one chunk of Hessian rows. Beyond this the chunk leaves the cache,
 # and the allocator maps fresh pages for every operation.
 CHUNK_BYTES = 4 << 20
 _LOOPED_ROWS = 64
+_DOUBLE = frozenset((torch.float64, torch.complex128))
 _SAME = {torch.float32: 1e-2, torch.float64: 1e-8}  # the first leaves room for autocast
 
 
@@ -58,6 +59,13 @@ def leaves(roots: Sequence[Tensor]) -> list[Tensor]:
     """The tensors whose ``.grad`` a backward pass from ``roots`` would set."""
     below = [node.variable for node in nodes(roots) if hasattr(node, "variable")]
     return below + [root for root in roots if root.is_leaf]
+
+
+def passes_through_single(roots: Sequence[Tensor], inputs: Sequence[Tensor]) -> bool:
+    """Whether some value on the way from ``inputs`` to ``roots`` has less than double precision."""
+    narrow = [node for node in nodes(roots) if not _DOUBLE.issuperset(output_dtypes(node))]
+    below = (node.variable for node in nodes_under(narrow) if hasattr(node, "variable"))
+    return any(root.dtype not in _DOUBLE for root in roots) or not set(inputs).isdisjoint(below)
 
 
 def survey(roots: Iterable[Tensor]) -> Survey:

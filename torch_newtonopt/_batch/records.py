@@ -152,14 +152,15 @@ class Collector(Generic[T]):
         return self._merge(self._base, self._pieces) if self._pieces else self._base
 
     def _merge(self, base: Any, pieces: list[tuple[Tensor, Any]]) -> Any:
-        if base is None:
-            return None
+        if base is None or (type(base) is bool and all(piece is base for _, piece in pieces)):
+            return base
         if is_dataclass(base):
             out = shallow_copy(base)
             for key, item in vars(base).items():
                 setattr(out, key, self._merge(item, [(r, vars(p)[key]) for r, p in pieces]))
             return out
         merged = base.clone() if isinstance(base, Tensor) else column(base, self._like)
+        merged = merged.bool() if type(base) is bool else merged
         for rows, piece in pieces:
             merged[rows] = piece
         return merged

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from .._autograd.capture import BackwardCapture
+from .._autograd.graph import passes_through_single
 from .._autograd.switches import twice_differentiable
 from .._autograd.tape import BackwardRecorder
 from .._torch_internals import is_compiled
@@ -42,10 +43,9 @@ class Calls:
         self._closure, self._diagnostics = modes.around(closure), diagnostics
         self.params, self.ranks = params, ranks
         self._replay = Replay(params.tensors[0].device)
-        self._returned: Callable[[], Any] = lambda: (
-            None
-        )  # the first loss, without holding its graph
+        self._returned: Callable[[], Any] = lambda: None  # the first loss, held weakly
         self._recorder: BackwardRecorder | None = None
+        self._reads_gradients = False  # of its inputs, so that its backward passes must run
         self.first_loss: Any = None
         self.kinds: list[int | None] = []  # each gradient's sparse dimensions; None if absent
 
@@ -68,9 +68,18 @@ class Calls:
                 "loss from them, and call loss.backward() or return the loss with its graph"
             )
         grads = grads or [None] * len(self.params.tensors)
+        if x.dtype is torch.float64:
+            self._note_precision(returned)
         self.first_loss = returned.detach() if isinstance(returned, Tensor) else returned
         self.kinds = [g if g is None else g.sparse_dim() for g in grads]
         return loss, self.params.gather(grads)
+
+    def _note_precision(self, returned: Any) -> None:
+        """A graph that has proved to be all float64 is not walked again in later steps."""
+        roots = [returned] if isinstance(returned, Tensor) else []
+        roots += self._recorder.roots if self._recorder else []
+        if self._diagnostics.single is not False or any(r.dtype != torch.float64 for r in roots):
+            self._diagnostics.single = passes_through_single(roots, self.params.tensors)
 
     def again(self, x: Tensor) -> tuple[float, Tensor]:
         """The same at a trial point, with NaN for what the closure does not define there."""
@@ -118,10 +127,11 @@ class Calls:
     @contextmanager
     def recording(self, skip: bool = False) -> Iterator[BackwardRecorder]:
         """Keep the graph of a call in the block; with ``skip``, in place of its backward pass."""
-        self._recorder = BackwardRecorder(self.params.tensors, skip)
+        self._recorder = BackwardRecorder(self.params.tensors, skip and not self._reads_gradients)
         try:
             with twice_differentiable():
                 yield self._recorder
+            self._reads_gradients |= self._recorder.gradient_was_read
         finally:
             self._recorder = None
 

@@ -12,3 +12,4 @@ class Diagnostics:
     clips: bool = False  # whether it was seen to change the gradients
     compiled: bool = False  # whether it has called a compiled module
     projects: bool = False  # whether it has changed the weights itself
+    single: bool | None = None  # whether it takes float64 weights through float32; None until seen

@@ -1,6 +1,6 @@
 """An optimizer's parameters as one flat real vector."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -11,7 +11,7 @@ from .._torch_internals import copy_all, flatten_all
 from .._tracing.recorder import unrecorded
 
 
-def trainable(groups: Iterable[dict[str, Any]]) -> dict[Tensor, float]:
+def trainable(groups: Iterable[Mapping[str, Any]]) -> dict[Tensor, float]:
     """Each parameter that is neither frozen nor still lazy, once, with its weight decay."""
     return {
         p: g["weight_decay"]

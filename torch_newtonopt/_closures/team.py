@@ -35,12 +35,7 @@ class Team:
         return (packet[:-3] / distributed.get_world_size(self._group)).view(values.shape)
 
     def share(self, compute: Callable[[], Tensor], size: int, dtype: torch.dtype | None) -> Tensor:
-        try:
-            values = compute()
-        except BaseException as error:
-            self.abandon(error, size, dtype)
-            raise
-        return self.mean(values)
+        return shared(lambda: self, compute, size, dtype)
 
     def abandon(self, error: BaseException, size: int, dtype: torch.dtype | None) -> None:
         """Answer the other ranks' ``mean`` of ``size`` values with a failure."""
@@ -75,3 +70,19 @@ class Team:
                 "the ranks hold different weights, but distribute() trains one model on all their "
                 "data: seed or broadcast the weights alike, or leave distribute() out"
             )
+
+
+def shared(
+    team: Callable[[], Team | None],
+    compute: Callable[[], Tensor],
+    size: int,
+    dtype: torch.dtype | None,
+) -> Tensor:
+    """The team is looked up after ``compute``, whose call may be the first to show it."""
+    try:
+        values = compute()
+    except BaseException as error:
+        if (found := team()) is not None:
+            found.abandon(error, size, dtype)
+        raise
+    return values if (found := team()) is None else found.mean(values)

@@ -73,11 +73,11 @@ def _inside(objective: Objective, point: Point, v: Tensor, h: Number) -> Tensor:
 
 
 def _spacing(point: Point, v: Tensor, multiple: float) -> Number:
-    return divide(multiple * math.sqrt(torch.finfo(v.dtype).eps) * (1 + norm(point.x)), norm(v))
+    return divide(multiple * math.sqrt(point.eps) * (1 + norm(point.x)), norm(v))
 
 
-def agree(a: Tensor, b: Tensor) -> Flag:
-    return norm(a - b) <= _AGREEMENT[a.dtype] * maximum(norm(a), norm(b))
+def agree(a: Tensor, b: Tensor, point: Point) -> Flag:
+    return norm(a - b) <= _AGREEMENT[point.precision] * maximum(norm(a), norm(b))
 
 
 def second_opinions(
@@ -88,7 +88,7 @@ def second_opinions(
     Rounding, a kink or a small parameter can spoil any one difference. So a product is refuted only
     by two, on opposite sides and at different distances, that agree with each other.
     """
-    confirmed: Flag = agree(exact, first)
+    confirmed: Flag = agree(exact, first, point)
     refuted: Flag = False
     last = first
     for multiple in _MULTIPLES:
@@ -96,12 +96,10 @@ def second_opinions(
         if not any_(undecided):
             break
         estimate = difference(objective, point, v, undecided, multiple)
-        confirmed = confirmed | (undecided & agree(exact, estimate))
-        rounding = scale(
-            point.grad, divide(_ROUNDINGS * torch.finfo(v.dtype).eps, _spacing(point, v, multiple))
-        )
+        confirmed = confirmed | (undecided & agree(exact, estimate, point))
+        rounding = scale(point.grad, divide(_ROUNDINGS * point.eps, _spacing(point, v, multiple)))
         resolved = estimate.where((estimate - exact).abs() > rounding.abs(), exact)
-        differs = not_(confirmed | agree(exact, resolved)) & (norm(estimate) > 0)
-        refuted = refuted | (differs & agree(last, estimate))
+        differs = not_(confirmed | agree(exact, resolved, point)) & (norm(estimate) > 0)
+        refuted = refuted | (differs & agree(last, estimate, point))
         last = estimate
     return confirmed, refuted

@@ -109,7 +109,7 @@ class Curvature:
         if self._graph is None:
             return
         exact = self._exact_product(self._graph, v)
-        if not all_(agree(exact, estimate)):
+        if not all_(agree(exact, estimate, point)):
             confirmed, refuted = second_opinions(objective, point, v, exact, estimate)
             if any_(refuted) or (opaque and not any_(confirmed | objective.spent())):
                 raise NoSecondDerivative(

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .._autograd.tape import Tape
+from .._memory import is_out_of_memory
 from .jacobians.choice import disagree
 from .jacobians.factored import FactoredJacobian, Layout
 from .jacobians.routes import Backward, Block, Diagonal, Route
-from .memory import is_out_of_memory
 from .model import Dense, Model
 from .solvers.base import Effort, System
 from .solvers.basis import rotation_work
@@ -47,7 +47,7 @@ def in_order(values: list[Tensor], routes: list[Route | Diagonal], like: Tensor)
         for part, route in zip(values, routes, strict=True)
         if isinstance(route, Route)
     ]
-    return parts[0] if len(parts) == 1 else torch.cat([like[:, :0], *parts], dim=1)
+    return torch.cat([like[:, :0], *parts], dim=1)  # a copy: a residual may be a parameter itself
 
 
 def assemble(blocks: list[Block], routes: list[Route | Diagonal], request: Request) -> Model:
@@ -65,7 +65,7 @@ def assemble(blocks: list[Block], routes: list[Route | Diagonal], request: Reque
         total = jacobian.transposed_times(in_order(probes, routes, zeros))
         return sum((route.product(slopes[i], probes[i]) for i, route in penalties), total)
 
-    wrong = _wrong_terms(blocks, product, columns, request.sign, jacobian.dtype)
+    wrong, explained = _wrong_terms(blocks, product, columns, request.sign, jacobian.dtype)
     if wrong and jacobian.dtype is torch.float32 and tape.x.dtype is torch.float64:
         # The derivatives may only be beyond the range of float32.
         precise = replace(request.effort, needs_double=True)
@@ -83,6 +83,7 @@ def assemble(blocks: list[Block], routes: list[Route | Diagonal], request: Reque
         partial=tape.partial,
         side=size.side,
         lasting=not size.coupled,
+        explains_gradient=explained,
     )
 
 
@@ -142,8 +143,11 @@ def _wrong_terms(
     columns: Tensor,
     sign: float,
     kept_as: torch.dtype,
-) -> list[int]:
-    """Compares ``vᵀJ``. With the weighted residuals as ``v``, that is mostly the known gradient."""
+) -> tuple[list[int], bool]:
+    """Compares ``vᵀJ``. With the weighted residuals as ``v``, that is mostly the known gradient.
+
+    Also says whether it is, down to which entries are zero.
+    """
     tape = blocks[0].tape
     probes = [
         (b.residuals.detach() * b.scales).to(columns).nan_to_num(0.0, 0.0, 0.0) for b in blocks
@@ -157,12 +161,12 @@ def _wrong_terms(
 
     total = product(probes)
     if tape.gradient is not None and not differs(total, sign * tape.gradient):
-        return []
+        return [], tape.batched or not ((tape.gradient == 0) & (total != 0)).any()
     seeds = [(v * b.scales).to(b.residuals.dtype) for b, v in zip(blocks, probes, strict=True)]
     if not differs(total, tape.pull([block.residuals for block in blocks], seeds)):
-        return []
+        return [], False
     return [
         i
         for i, block in enumerate(blocks)
         if differs(product([v * (j == i) for j, v in enumerate(probes)]), block.pull(probes[i]))
-    ]
+    ], False

@@ -17,7 +17,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from .._batch.rows import Flag, Number, add, any_, divide, dot, not_, numbers, sqrt, where
+from .._batch.rows import Flag, Number, add, any_, divide, dot, flags, not_, sqrt, where
 from .model import Model
 from .regimes import regime_of
 from .solvers.base import Factor
@@ -51,14 +51,16 @@ class Geodesic:
     def _length(self, u: Tensor) -> Number:
         return sqrt(dot(u, self._factor.damped(u)))
 
-    def step(self, x: Tensor, metric: Tensor, predicted: Number, wanted: Flag) -> Tensor:
-        """The step, or NaN where ``v`` has proved far too long. ``metric`` is ``D``."""
+    def step(self, metric: Tensor, extent: Tensor, predicted: Number, wanted: Flag) -> Tensor:
+        """The step, or NaN where ``v`` has proved far too long.
+
+        ``metric`` is ``D``, and ``extent`` the parameters' size in it, squared.
+        """
         v = self._v
         a = -self._bend(self._probe(v, _PROBE, wanted)[0], v, _PROBE)
         ratio = 2 * divide(size := self._length(a), self._length(v))
         if (regime := regime_of(v.shape[1])).straight_if_long:
-            stride, extent = (numbers((metric * u * u).amax(1)) for u in (v, x))
-            long = (stride > _LONG * extent) & (extent > 0)
+            long = flags(((metric * v * v > _LONG * extent) & (extent > 0)).any(1))
             ratio = where(long & (ratio > _STRAIGHT), math.inf, ratio)
         bends, straight = (
             ratio <= regime.bend_to_follow,

@@ -65,11 +65,8 @@ class Linearizer:
     def _fresh(
         self, objective: Objective, point: Point, needed: Flag, request: Request
     ) -> Model | None:
-        model: Model | None
-        if self.needs_tape(objective):
-            model = self._from_tape(objective, point, needed, request)
-        else:
-            model = self._by_shortcut(objective, point, request)
+        model = None if self.needs_tape(objective) else self._by_shortcut(objective, point, request)
+        model = model or self._from_tape(objective, point, needed, request)
         if model is None:
             return None
         objective.counters.add("n_hessian", needed)
@@ -83,8 +80,8 @@ class Linearizer:
         def plain(objective: Objective, x: Tensor) -> list[Tensor]:
             return Form.tensors(self._build(objective.record_loss(x), request))
 
-        tensors, form = objective.computed("Jacobian", plain, point.x), self.router.form
-        return None if form is None else form.filled(tensors)
+        tensors, form = objective.by_shortcut("Jacobian", plain, point.x), self.router.form
+        return None if form is None or tensors is None else form.filled(tensors)
 
     def _build(self, tape: Tape | None, request: Request) -> Model:
         if tape is None:
@@ -134,7 +131,8 @@ class Linearizer:
 
         def loss() -> Tensor:
             objective.counters.add("n_eval")
-            return found.copy_(*objective.computed("residuals", self._values, x))[:, 0]
+            values = objective.by_shortcut("residuals", self._values, x)
+            return found.copy_(*values or self._values(objective, x))[:, 0]
 
         found[:, 0] = objective.share(loss, len(x), like.dtype)
         return found

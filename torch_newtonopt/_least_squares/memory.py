@@ -5,14 +5,7 @@ from contextlib import contextmanager
 
 import torch
 
-_SIGNS = ("can't allocate memory", "not enough memory", "bad_alloc", "out of memory")
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    """On a CPU, torch raises a plain ``RuntimeError``."""
-    if isinstance(error, MemoryError | torch.OutOfMemoryError):
-        return True
-    return isinstance(error, RuntimeError) and any(sign in str(error) for sign in _SIGNS)
+from .._memory import is_out_of_memory
 
 
 @contextmanager

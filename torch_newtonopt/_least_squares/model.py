@@ -8,6 +8,7 @@ from torch import Tensor
 from .._batch.rows import times
 from .._closures.team import Share
 from .solvers.base import Jacobian, System
+from .solvers.direct import Triangular
 
 
 @dataclass
@@ -50,6 +51,22 @@ class Model:
     partial: bool  # the loss has other parts, whose curvature is missing
     side: int  # of the matrix that an exact solver would factor
     lasting: bool = True  # it outlives the next call of the loss
+    explains_gradient: bool = True  # Jᵀr is the gradient that the user's code gave
+    still: Tensor | None = None  # the parameters whose gradient that code sets to zero
+
+    @property
+    def misfit(self) -> Tensor:
+        """``[starts, 1]``: the norm of the weighted residuals, or what the whole loss makes it."""
+        squares = (self.residuals * self.scales).square().sum(1, keepdim=True)
+        return torch.maximum(squares, 2 * self.loss.abs()).sqrt_()
+
+    @property
+    def pivots(self) -> Tensor | None:
+        """For a small fit, the sine of each column's angle to those before it, in order of size."""
+        if not isinstance(self.system, Triangular):
+            return None
+        lengths = self.system.matrix.diagonal(dim1=1, dim2=2).square() + self.diagonal
+        return (lengths / self.columns).sqrt_().nan_to_num_(0.0).sort()[0]
 
 
 @dataclass(frozen=True)
@@ -63,7 +80,7 @@ class Form:
 
     @classmethod
     def of(cls, model: Model) -> "Form | None":
-        if not isinstance(model.jacobian, Dense):
+        if not isinstance(model.jacobian, Dense) or model.still is not None:
             return None
         return cls(type(model.system), model.partial, model.side, model.jacobian.matrix[0].numel())
 

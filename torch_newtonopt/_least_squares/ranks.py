@@ -48,10 +48,11 @@ def shared_model(build: Callable[[], Model], n: int, request: Request, team: Tea
         built.append(model := build())
         assert isinstance(model.jacobian, FactoredJacobian)
         facts = model.loss.new_tensor([_facts(model.jacobian)])
-        return torch.cat((facts, model.loss, model.diagonal), dim=1)
+        still = 0 * model.diagonal if model.still is None else model.still
+        return torch.cat((facts, model.loss, model.diagonal, still), dim=1)
 
-    sizes = [len(_Facts._fields), 1, n]
-    facts, loss, diagonal = team.share(packet, sum(sizes), torch.float64).split(sizes, dim=1)
+    sizes = [len(_Facts._fields), 1, n, n]
+    facts, loss, diagonal, still = team.share(packet, sum(sizes), torch.float64).split(sizes, dim=1)
     mean, own = _Facts(*facts[0].tolist()), built[0].jacobian
     assert isinstance(own, FactoredJacobian)
     size = Size(
@@ -69,5 +70,6 @@ def shared_model(build: Callable[[], Model], n: int, request: Request, team: Tea
         columns=system.diagonal() + diagonal,
         loss=loss,
         partial=True,
+        still=still > 0 if still.any() else None,
         lasting=not size.coupled,
     )

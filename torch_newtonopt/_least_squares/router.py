@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
 
+from .._autograd.graph import probe_vector
 from .._autograd.tape import Tape
 from .._result import Term
 from .._warn import warn
 from .assembly import Request, RouteFailed, assemble
+from .audit import REENTRANT, Audit, is_reentrant
 from .jacobians.choice import may_be_diagonal, routes_for
 from .jacobians.routes import Block, ByRows, Diagonal, Route
 from .model import Form, Model
@@ -40,11 +41,20 @@ class _Slot:
     def fall_back(self, cause: Exception | None) -> None:
         self.untried = self.untried or routes_for(self.block)
         if (route := next(self.untried, None)) is None:
-            raise RuntimeError(
-                "LevenbergMarquardt cannot differentiate the residuals one at a time, as with "
-                "checkpoint(use_reentrant=True): pass use_reentrant=False, or use Broyden"
-            ) from cause
+            raise RuntimeError(_refusal(self.block.tape, cause)) from cause
         self.route = route
+
+
+def _refusal(tape: Tape, cause: Exception | None) -> str:
+    if is_reentrant(tape):
+        return REENTRANT
+    if "modified by an inplace operation" in str(cause):
+        return (
+            "LevenbergMarquardt needs the graph of each backward after the closure has returned, "
+            "but the closure overwrites in place a tensor that one needs, such as a buffer that "
+            "several chunks are copied into: give each chunk its own tensor, or use Broyden"
+        )
+    return f"LevenbergMarquardt cannot differentiate the residuals again ({cause}): use Broyden"
 
 
 class Router:
@@ -52,7 +62,7 @@ class Router:
 
     def __init__(self) -> None:
         self._known: dict[Any, tuple[int | None, Route | Diagonal]] = {}
-        self._warned = False
+        self._audit, self._warned = Audit(), False
         self.layout: list[tuple[int, int, int | None]] = []  # of the terms that count
         self.routes: list[Route | Diagonal] = []
         self.terms: tuple[Term, ...] = ()
@@ -80,7 +90,7 @@ class Router:
     def model(self, tape: Tape, request: Request) -> Model:
         slots = self._slots(tape, request.sign, request.max_size, request.shared)
         if not slots:
-            raise NoSquares
+            raise RuntimeError(REENTRANT) if is_reentrant(tape) else NoSquares()
         while True:
             self.routes = [slot.route for slot in slots]
             try:
@@ -89,6 +99,7 @@ class Router:
             except RouteFailed as failure:
                 for i in failure.terms:
                     slots[i].fall_back(failure.cause)
+        self._audit.amend(model, tape)
         self.form = Form.of(model)
         known = {slot.key: (slot.block.axis, slot.route) for slot in slots}
         self._known = {**self._known, **known} if tape.batched else known
@@ -147,11 +158,17 @@ def _cause(block: Block) -> str:
 
 
 def _start_axis(tape: Tape, squares: Squares) -> int:
-    """The axis of a batch's residuals that runs over the starts."""
+    """The one axis of a batch's residuals along which no start reaches another's parameters."""
     r, starts = squares.residuals, len(tape.x)
-    for axis in (axis for axis, size in enumerate(r.shape) if size == starts):
-        seed: Tensor = torch.zeros_like(r)
-        seed.select(axis, 0).fill_(1)
-        if not tape.pull(r, seed)[1:].nan_to_num(0.0, 0.0, 0.0).any():
-            return axis
-    raise RuntimeError("the residuals of the starts lie along no one axis")
+    axes = [axis for axis, size in enumerate(r.shape) if size == starts]
+    seeds = probe_vector(r.new_empty(1, r.numel())).view(r.shape)
+
+    def separates(axis: int, parity: int) -> bool:
+        others = torch.arange(parity, starts, 2, device=r.device)
+        reached = tape.pull(r, seeds.index_fill(axis, others, 0))[others]
+        return not reached.nan_to_num(0.0, 0.0, 0.0).any()
+
+    found = [axis for axis in axes if separates(axis, 0) and (len(axes) == 1 or separates(axis, 1))]
+    if len(found) != 1:
+        raise RuntimeError("the residuals of the starts lie along no one axis")
+    return found[0]

@@ -20,9 +20,11 @@ from .._batch.rows import (
     sqrt,
     where,
 )
+from .._memory import shortage
 
-# A ring of more pairs than the first number begins with the second, and doubles when it is full.
-_AT_ONCE, _FIRST_ROOM = 128, 16
+# A ring is allocated at once up to this many pairs, and values for each start. A larger one begins
+# with as many pairs as those values hold, and doubles when it is full.
+_AT_ONCE, _VALUES_AT_ONCE = 128, 1 << 20
 _CACHED_VALUES = 1 << 18  # of the pairs that stay in the cache from one loop to the other
 
 
@@ -45,7 +47,8 @@ class History:
         if not any_(valid):
             return
         if self.s is None or self.y is None or self.inverse is None:
-            (starts, n), room = s.shape, size if size <= _AT_ONCE else _FIRST_ROOM
+            starts, n = s.shape
+            room = min(size, _AT_ONCE, max(_VALUES_AT_ONCE // n, 1))
             self.s, self.y = s.new_zeros(starts, room, n), s.new_zeros(starts, room, n)
             self.inverse = s.new_zeros(starts, room, room)
         elif self.used == self.s.shape[1] < size:
@@ -115,6 +118,12 @@ def _store(all_s: Tensor, all_y: Tensor, inverse: Tensor, rows: Tensor, *new: Te
 
 def _enlarge(s: Tensor, y: Tensor, inverse: Tensor, extra: int) -> None:
     """Add empty slots. The tensors stay the same objects, so the loop sees a change in place."""
+    # Both rings grow, and the second is held twice while it is copied.
+    need = (3 * extra + s.shape[1]) * s[:, 0].numel() * s.element_size()
+    if s.is_cpu and (lack := shortage(need)):
+        raise torch.OutOfMemoryError(
+            f"a history of more than {s.shape[1]} pairs needs another {lack}: lower history_size"
+        )
     for tensor, columns in ((s, 0), (y, 0), (inverse, extra)):
         tensor.data = pad(tensor, (0, columns, 0, extra))
 

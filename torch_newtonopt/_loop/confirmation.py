@@ -1,13 +1,17 @@
 """A run on compiled code, with a real call as the judge of where it ends."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
-from .._batch.rows import Flag, not_
+from .._batch.rows import Flag, Number, not_
 from .._objectives.base import Objective
 from .._objectives.point import Point
 from .._result import CODES, Status
 from .iteration import Method, State, run
 from .stopping import Goal, Limits, Outcome
+from .verdict import run_to_verdict
+
+Observer = Callable[[Point], None] | None
 
 
 def run_confirmed(
@@ -15,13 +19,25 @@ def run_confirmed(
     objective: Objective,
     state: State,
     goal: Goal | None = None,
-    observe: Callable[[Point], None] | None = None,
+    observe: Observer = None,
 ) -> Outcome:
-    """``run`` for one start. The outcome and ``state`` hold the values of a real call."""
+    """The whole run of one start. The outcome and ``state`` hold the values of a real call."""
+    return run_to_verdict(method, objective, state, goal, observe, runner=_to_a_real_end)
+
+
+def _to_a_real_end(
+    method: Method,
+    objective: Objective,
+    state: State,
+    goal: Goal | None,
+    observe: Observer,
+    departed: None,
+    steps: Number,
+) -> Outcome:
     start, counters = state.point, objective.counters
     before = counters.counts["n_iter"]
     while True:
-        outcome = run(method, objective, state, goal, observe)
+        outcome = run(method, objective, state, goal, observe, steps=steps)
         unmoved = outcome.point.x is start.x  # it stands on a real call, whatever its trials did
         if unmoved or (real := objective.confirmed(outcome.point)) is outcome.point:
             return outcome
@@ -31,15 +47,16 @@ def run_confirmed(
         counters.counts["n_iter"] = before
     state.point = real
     if not overturned(method.limits, outcome, real):
-        return Outcome(real, outcome.status)
-    left = method.limits.max_iter - (counters.counts["n_iter"] - before)
-    return run(method.with_steps(left), objective.without_shortcuts(), state, goal, observe)
+        return replace(outcome, point=real)
+    steps = steps + counters.counts["n_iter"] - before
+    return run(method, objective.without_shortcuts(), state, goal, observe, steps=steps)
 
 
 def overturned(limits: Limits, outcome: Outcome, real: Point) -> Flag:
     """Whether a success holds only by the rounding of a shortcut."""
     claimed, lost = outcome.point, outcome.status == CODES[Status.CONVERGED]
-    lost &= (claimed.grad_norm <= limits.grad_tol) & not_(real.grad_norm <= limits.grad_tol)
+    grad_tol = limits.gradient_tolerance(real)
+    lost &= (claimed.grad_norm <= grad_tol) & not_(real.grad_norm <= grad_tol)
     if limits.target_loss is None:
         return lost
     return lost | ((claimed.loss <= limits.target_loss) & not_(real.loss <= limits.target_loss))

@@ -46,6 +46,6 @@ def at_rounding_limit(objective: Objective, point: Point, tolerance: Number, ask
 
 def _explained_by_rounding(objective: Objective, point: Point, tolerance: Number) -> Flag:
     x, grad = point.x, point.grad
-    nudge = _NUDGE * torch.finfo(x.dtype).eps * x.abs().clamp_min_(1) * grad.sign()
+    nudge = _NUDGE * point.eps * x.abs().clamp_min_(1) * grad.sign()
     change = objective.point(x - nudge).grad - grad
     return scaled_norm((grad.abs() - change.abs()).clamp_min_(0), x) <= tolerance

@@ -115,7 +115,7 @@ def run(
         )
         running = status == RUNNING
         if not all_(running):
-            outcomes.put(Outcome(state.point, status), not_(running), rows)
+            outcomes.put(Outcome(state.point, status, watch.nan_gradient), not_(running), rows)
             if not any_(running):
                 return outcomes.collect()
             keep = survivors(running)
@@ -169,6 +169,8 @@ def _iterate(method: Method, objective: Objective, state: State) -> Flag:
     else:
         searching, found = method.search.probe(line, objective), line.found
     state.line, state.searching = (line if any_(searching) else None), searching
+    if line.nan_gradient is not False:
+        state.watch.since_nan = where(line.nan_gradient, 0.0, state.watch.since_nan)
     moved = not_(searching) & (found.length > 0)
     if any_(moved):
         _commit(method, state, line, found, moved)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._batch.rows import (
@@ -25,6 +26,7 @@ from .convergence import at_rounding_limit, running_away, scaled_norm, vanishes
 # A test of success besides the target loss, for the objective's starts at these points.
 Goal = Callable[[Objective, Tensor], Flag]
 
+GRAD_TOL = {torch.float32: 1e-5, torch.float64: 1e-8}
 # Steps in a row that may change neither the loss nor the gradient norm beyond rounding.
 PATIENCE = 20
 # Steps in a row that may run away from the origin with a gradient that is within the tolerance.
@@ -49,6 +51,9 @@ class Limits:
     loss_tol: float
     relative: bool  # grad_tol is the default, which shrinks with a small loss or large weights
 
+    def gradient_tolerance(self, point: Point) -> float:
+        return GRAD_TOL[point.precision] if self.relative else self.grad_tol
+
 
 @dataclass
 class Progress:
@@ -61,6 +66,12 @@ class Progress:
     fresh: Flag = True  # no step has been taken since the memory was empty
     escapes: Number = 0.0  # steps in a row that met the tolerance only by running away
     first_grad_norm: Number = math.inf  # on these data
+    since_nan: Number = math.inf  # steps since a trial failed by its gradient alone
+    cleared: Number = 0.0  # the directions along which the verdict has found nothing at this point
+
+    @property
+    def nan_gradient(self) -> Flag:
+        return self.since_nan <= PATIENCE
 
     @classmethod
     def at(cls, point: Point, fresh: Flag = True) -> "Progress":
@@ -79,9 +90,10 @@ class Progress:
         self.idle = where(active, 0.0, self.idle + 1)
         if limits.loss_tol:
             self.idle = where(change <= limits.loss_tol * magnitude(old.loss), math.inf, self.idle)
-        self.fresh = False
-        if limits.relative and any_(small := new.grad_norm <= limits.grad_tol):
-            tight = scaled_norm(new.grad, new.x) <= limits.grad_tol * magnitude(self.ceiling)
+        self.fresh, self.since_nan, self.cleared = False, self.since_nan + 1, 0.0
+        grad_tol = limits.gradient_tolerance(new)
+        if limits.relative and any_(small := new.grad_norm <= grad_tol):
+            tight = scaled_norm(new.grad, new.x) <= grad_tol * magnitude(self.ceiling)
             self.escapes = where(small & tight & running_away(old, new), self.escapes + 1, 0.0)
         else:
             self.escapes = 0.0
@@ -91,6 +103,7 @@ class Progress:
 class Outcome:
     point: Point
     status: Number
+    nan_gradient: Flag = False  # at recent trials
 
 
 def stop_reason(
@@ -108,8 +121,8 @@ def stop_reason(
     reached: Flag = limits.target_loss is not None and point.loss <= limits.target_loss
     if goal is not None:
         reached = reached | goal(objective, point.x)
-    converged = point.grad_norm <= limits.grad_tol
-    if any_(converged) and not limits.grad_tol:
+    converged = point.grad_norm <= (grad_tol := limits.gradient_tolerance(point))
+    if any_(converged) and not grad_tol:
         converged = converged & vanishes(point.grad)
     if limits.relative and verdict is not None:
         converged = stalled & verdict
@@ -117,7 +130,7 @@ def stop_reason(
         progress = progress or Progress(first_loss, point.loss, point.grad_norm)
         escaped = progress.escapes >= _ESCAPES
         small = converged & not_(escaped)
-        converged = _confirmed(small, limits.grad_tol, objective, point, stalled, progress)
+        converged = _confirmed(small, grad_tol, objective, point, stalled, progress)
         stalled = stalled | escaped
     status: Number = RUNNING
     undefined = not_(finite(point.loss + point.grad_norm))
@@ -153,4 +166,5 @@ def report(outcome: Outcome, objective: Objective, **details: Any) -> Result:
     counts: dict[str, Any] = {name: int(objective.counters.get(name)) for name in COUNTERS}
     status = STATUSES[int(outcome.status)]
     loss = float(objective.signed(point.loss))
+    details["_nan_gradient"] = bool(outcome.nan_gradient)
     return Result(point.x[0], loss, float(point.grad_norm), status, **counts, **details)

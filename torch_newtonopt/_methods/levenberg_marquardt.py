@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any, Never
 
+from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._loop.searches.base import LineSearch
@@ -83,7 +84,7 @@ class LevenbergMarquardt(Optimizer):
     ) -> None:
         super().__init__(params, locals())
 
-    def _check_size(self, size: int, options: Mapping[str, Any]) -> None:
+    def _check_size(self, size: int, like: Tensor, options: Mapping[str, Any]) -> None:
         """The matrix depends on the number of residuals, which only a step shows."""
 
     def _search(self, options: Mapping[str, Any]) -> LineSearch[Any]:

@@ -24,6 +24,7 @@ from .._batch.rows import (
     clamp,
     divide,
     dot,
+    flags,
     magnitude,
     maximum,
     not_,
@@ -34,13 +35,14 @@ from .._batch.rows import (
     where,
 )
 from .._least_squares.assembly import Request
-from .._least_squares.convergence import FitRecords, judge, negligible, rounding_of_residuals
+from .._least_squares.convergence import judge, negligible, rounding_of_residuals
 from .._least_squares.geodesic import Geodesic
 from .._least_squares.linearizer import Linearizer
 from .._least_squares.memory import naming_lack_of_memory
 from .._least_squares.model import Model
 from .._least_squares.regimes import regime_of
 from .._least_squares.router import Router
+from .._least_squares.scaling import Sizes, damping_against_drift, damping_metric, note_tiny_starts
 from .._least_squares.solvers.base import Effort, Factor
 from .._least_squares.solvers.bounded import RIGID, step_within
 from .._loop.rule import Direction, Rule, Step
@@ -55,17 +57,17 @@ _SMALLEST_DAMPING = 1e-290  # which can still be multiplied without underflow
 # Where the model is all but exact, as in a linear fit, λ may fall by 10 √|1 − ρ|, down to 1/100.
 _FALL_PER_MISFIT, _FASTEST_FALL = 10, 1e-2
 _RELEASE, _MOST_RELEASES = 1e-4, 8  # of a λ that leaves no visible step: 32 digits in all
+_LOST_SHARE = 0.01  # of the predicted fall, that may rest on moves too small for x to make
 _ABOVE_ROUNDING = 1e3  # a second difference magnifies the rounding of the residuals some 200 times
 
 
 @dataclass
-class LevenbergMarquardtMemory(FitRecords, Effort):
+class LevenbergMarquardtMemory(Sizes, Effort):
     damping: Number = 0.0  # λ; zero before the first Jacobian
     failures: Number = 0.0  # proposals that were rejected at this point
     predicted: Number = 0.0  # the fall of the loss that the model expects of the last proposal
     below_rounding: Flag = False  # that proposal is lost in rounding
     converged: Flag = False  # if no step can be found, the parameters have their digits
-    typical: Tensor | None = None  # for a parameter that began at zero, its Newton step squared
     secant: Tensor | None = None  # yᵢ/sᵢ, the curvature of a parameter that enters no square
 
 
@@ -77,6 +79,7 @@ class _Damped:
     model: Model
     metric: Tensor  # the diagonal of D
     fixed: Tensor  # the diagonal that is added whatever λ is
+    held: Tensor | None  # the parameters that do not move
     domain: Domain
 
     def inside(self, step: Tensor) -> Tensor:
@@ -84,19 +87,37 @@ class _Damped:
 
     def velocity(self, memory: LevenbergMarquardtMemory) -> tuple[Factor, Tensor]:
         """``v``, with what the model expects of it noted in ``memory``."""
-        g, damping = self.point.grad.to(self.metric), scale(self.metric, memory.damping)
-        system, held = self.model.system, self.point.held
+        point, model, damping = self.point, self.model, scale(self.metric, memory.damping)
+        factor, v, memory.predicted = self._solved(damping, self.held)
+        if (lost := self._lost_in_rounding(v, memory.predicted)) is not None:
+            held = lost if self.held is None else lost | self.held
+            factor, v, memory.predicted = self._solved(damping, held)
+        factor.advise(memory)
+        unseen = magnitude(memory.predicted) <= rounding_noise(point)
+        if any_(failed := memory.failures > 0):
+            rounding = numbers(rounding_of_residuals(point, model))
+            unseen = unseen | (failed & (magnitude(memory.predicted) <= rounding * rounding))
+        memory.below_rounding = unseen | negligible(v, point, model, memory)
+        return factor, v
+
+    def _solved(self, damping: Tensor, held: Tensor | None) -> tuple[Factor, Tensor, Number]:
+        g, system = self.point.grad.to(self.metric), self.model.system
         if held is None:
             factor = system.factor(self.fixed, damping)
             v = -factor.solve(g)
-            memory.predicted = 0.5 * dot(v, factor.damped(v) - g)
-        else:
-            factor, v = step_within(system, self.fixed, damping, g, held, self.inside)
-            memory.predicted = -dot(v, g + 0.5 * (system.times(v) + self.fixed * v))
-        factor.advise(memory)
-        unseen = magnitude(memory.predicted) <= rounding_noise(self.point)
-        memory.below_rounding = unseen | negligible(v, self.point, self.model, memory)
-        return factor, v
+            return factor, v, 0.5 * dot(v, factor.damped(v) - g)
+        factor, v = step_within(system, self.fixed, damping, g, held, self.inside)
+        return factor, v, -dot(v, g + 0.5 * (system.times(v) + self.fixed * v))
+
+    def _lost_in_rounding(self, v: Tensor, predicted: Number) -> Tensor | None:
+        """A fit's parameters that ``v`` cannot change, if the others count on their change."""
+        if self.model.pivots is None:
+            return None
+        x, precision = self.point.x, self.point.precision
+        lost = (x + v).to(precision) == x.to(precision)
+        effect = numbers((self.model.columns * v * v * lost).sum(1))
+        matters = (effect > _LOST_SHARE * predicted) & flags((~lost).any(1))
+        return lost & matters if any_(matters) else None
 
 
 @dataclass(frozen=True)
@@ -141,9 +162,14 @@ class LevenbergMarquardtRule(Rule[LevenbergMarquardtMemory]):
         if model is None:
             return Direction(torch.full_like(point.x, math.nan))
         memory.note(point, model)
-        fixed = self._fixed(memory, model, point, objective.held(point))
-        metric = torch.ones_like(fixed) if plain else self._metric(memory, model, point)
-        problem = _Damped(point, model, metric, fixed, objective.domain)
+        probe = partial(self.linearizer.probe, objective, point, model)
+        scaling = regime_of(point.x.shape[1]).scaling if self.scaling == "auto" else self.scaling
+        if scaling == "relative" and not plain:
+            note_tiny_starts(memory, point, probe)
+        metric, extent = damping_metric("none" if plain else scaling, memory)
+        fixed = self._fixed(memory, model, point, _either(objective.held(point), model.still))
+        held = _either(point.held, model.still)
+        problem = _Damped(point, model, metric, fixed, held, objective.domain)
         shares = model.columns / metric
         if not all_(memory.damping > 0):
             first = _FIRST_DAMPING * numbers(shares.amax(1))
@@ -151,19 +177,18 @@ class LevenbergMarquardtRule(Rule[LevenbergMarquardtMemory]):
             memory.damping = where(memory.damping > 0, memory.damping, first)
         # A smaller λ would change no step, and only take longer to raise again.
         least = _LEAST_DAMPING * numbers(shares.where(shares > 0, math.inf).amin(1))
-        memory.damping = maximum(where(positive(least), least, 0.0), memory.damping)
+        steady = damping_against_drift(point, model, extent)
+        memory.damping = maximum(where(positive(least), least, 0.0) + steady, memory.damping)
         factor, v = problem.velocity(memory)
         memory.converged = False
         if any_(memory.below_rounding):
-            factor, v = self._near_the_end(memory, problem, factor, v)
+            factor, v = self._near_the_end(memory, problem, factor, v, steady)
         if self.acceleration and model.side:
-            clear = sqrt(memory.predicted) > _ABOVE_ROUNDING * numbers(
-                rounding_of_residuals(point, model)
-            )
+            rounding = numbers(rounding_of_residuals(point, model))
+            clear = sqrt(memory.predicted) > _ABOVE_ROUNDING * rounding
             if any_(wanted := clear & not_(memory.below_rounding)):
-                probe = partial(self.linearizer.probe, objective, point, model)
                 path = Geodesic(model, factor, v, probe, problem.inside)
-                v = path.step(point.x, metric, memory.predicted, wanted)
+                v = path.step(metric, extent, memory.predicted, wanted)
         return Direction(v.to(point.x.dtype))
 
     def _fixed(
@@ -174,36 +199,24 @@ class LevenbergMarquardtRule(Rule[LevenbergMarquardtMemory]):
         fixed = model.diagonal.where(model.columns > 0, memory.secant)
         return fixed if held is None else fixed.masked_fill(held, RIGID)
 
-    def _metric(self, memory: LevenbergMarquardtMemory, model: Model, point: Point) -> Tensor:
-        """The diagonal of ``D``."""
-        columns, largest_x = memory.columns, memory.largest_x
-        scaling = regime_of(point.x.shape[1]).scaling if self.scaling == "auto" else self.scaling
-        if scaling == "none" or columns is None or largest_x is None:
-            return torch.ones_like(model.columns)
-        largest = columns.amax(1, keepdim=True)
-        columns = columns.where(columns > 0, largest).where(largest > 0, 1)
-        if scaling == "columns":
-            return columns
-        # D ∝ 1/x² charges for relative changes, so a parameter whose column fades cannot run off.
-        if memory.typical is None:
-            memory.typical = (point.grad / columns).square().where(largest_x == 0, 0)
-        sizes = torch.maximum(largest_x.square(), memory.typical)
-        effects = (columns * sizes).amax(1, keepdim=True)
-        return torch.maximum(columns, (effects / sizes).nan_to_num(0.0, 0.0))
-
     def _near_the_end(
-        self, memory: LevenbergMarquardtMemory, problem: _Damped, factor: Factor, v: Tensor
+        self,
+        memory: LevenbergMarquardtMemory,
+        problem: _Damped,
+        factor: Factor,
+        v: Tensor,
+        steady: Number,
     ) -> tuple[Factor, Tensor]:
         """A proposal that is lost in rounding means a minimum, or too much damping."""
-        damping = scale(problem.metric, memory.damping)
-        verdict = judge(problem.point, problem.model, memory, problem.fixed, damping)
+        damping, least = (scale(problem.metric, value) for value in (memory.damping, steady))
+        verdict = judge(problem.point, problem.model, memory, problem.fixed, damping, least)
         memory.converged = memory.below_rounding & verdict.converged_if_stalled
         done = memory.below_rounding & verdict.converged
         for _ in range(_MOST_RELEASES):
             overdamped = memory.below_rounding & not_(memory.converged) & (memory.failures == 0)
             if not any_(overdamped):
                 break
-            memory.damping = memory.damping * where(overdamped, _RELEASE, 1.0)
+            memory.damping = maximum(memory.damping * where(overdamped, _RELEASE, 1.0), steady)
             factor, v = problem.velocity(memory)
         return factor, where(done & (self.grad_tol is None), v * math.nan, v)
 
@@ -229,12 +242,8 @@ class LevenbergMarquardtRule(Rule[LevenbergMarquardtMemory]):
         """The damping carries over to new data, unless the old ones had nothing left to give."""
         if any_(memory.below_rounding | (memory.failures >= _MOST_FAILURES)):
             memory.damping, memory.columns = 0.0, None
-        memory.failures, memory.below_rounding, memory.converged, memory.pivots = (
-            0.0,
-            False,
-            False,
-            None,
-        )
+        memory.failures, memory.below_rounding, memory.converged = 0.0, False, False
+        memory.pivots = memory.misfit = memory.refuted = None
 
     def verdict(self, memory: LevenbergMarquardtMemory) -> Flag:
         return memory.converged
@@ -245,3 +254,7 @@ class LevenbergMarquardtRule(Rule[LevenbergMarquardtMemory]):
     @property
     def guarded(self) -> bool:
         return False
+
+
+def _either(a: Tensor | None, b: Tensor | None) -> Tensor | None:
+    return a if b is None else b if a is None else a | b

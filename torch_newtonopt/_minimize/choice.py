@@ -32,18 +32,25 @@ def choose_method(
     """
     suitable: list[type[Optimizer]] = [Broyden, LBFGS] if x.shape[1] <= _DENSE else [LBFGS]
     tape = None if probe is None else probe.record_loss(x)
-    sign = -1.0 if options.get("maximize") else 1.0
-    if tape is not None and _is_sum_of_squares(tape, sign) and _pays(tape, sign):
+    if tape is not None and is_sum_of_squares(tape, options) and _pays(tape, _sign(options)):
         suitable.insert(0, LevenbergMarquardt)
     able = (kind for kind in suitable if set(options) <= set(inspect.signature(kind).parameters))
     return next(able, suitable[0])
 
 
-def _is_sum_of_squares(tape: Tape, sign: float) -> bool:
-    """Whether the loss is nothing else."""
-    terms = live_squares(tape, sign)
-    squares = all(term.kind in _LEAST_SQUARES and term.weights.any() for term in terms)
-    return bool(terms) and squares and not tape.partial
+def _sign(options: Mapping[str, Any]) -> float:
+    return -1.0 if options.get("maximize") else 1.0
+
+
+def is_sum_of_squares(tape: Tape | None, options: Mapping[str, Any]) -> bool:
+    """Whether the loss is nothing else. Its weights may be zero, as those of masked data are."""
+    if tape is None or not (terms := live_squares(tape, _sign(options))) or tape.partial:
+        return False
+    if not all(term.kind in _LEAST_SQUARES for term in terms):
+        return False
+    weightless = [place for place, term in enumerate(terms) if not term.weights.any()]
+    negated = live_squares(tape, -_sign(options)) if weightless else []
+    return not any(negated[place].weights.any() for place in weightless)
 
 
 def _pays(tape: Tape, sign: float) -> bool:

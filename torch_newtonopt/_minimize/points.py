@@ -6,12 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._arrays import from_array, refuse_masked
 from .._optim.bounds import named_limits
 
 
 def as_points(values: Any, name: str) -> Tensor:
     """A private float32 or float64 copy of a tensor; lists and integers become float64."""
+    refuse_masked(values, name)
     try:
+        if hasattr(values, "__array__") and not isinstance(values, Tensor):
+            values = from_array(values, name).to(torch.get_default_device())
         dtype = None if hasattr(values, "dtype") else torch.float64
         device = values.device if isinstance(values, Tensor) else None  # not the default device
         points = torch.as_tensor(values, dtype=dtype, device=device).detach()

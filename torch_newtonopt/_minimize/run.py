@@ -18,6 +18,7 @@ from .._optim.optimizer import Optimizer, configure
 from .._result import CODES, Result, Status
 from .._torch_internals import untraced
 from .._tracing.compiled import Programs
+from .arguments import WithArguments
 from .choice import choose_method
 from .points import Start
 
@@ -43,7 +44,8 @@ def minimize(
         method: An optimizer class of this library. The default is ``LevenbergMarquardt`` for a sum
             of squares whose Jacobian is worth its cost, else ``Broyden``, or ``LBFGS`` above 5000
             values; see ``result.method``.
-        args: Further arguments of ``fn``. What is not a tuple is one argument.
+        args: Further arguments of ``fn``. What is not a tuple is one argument. Arrays become
+            tensors if ``fn`` cannot take them as they are.
         callback: Called with the result so far after each step. It may raise ``StopIteration``,
             which ends the run with the status ``stopped``.
         history: Keep the result at the start and after each step in ``result.history``.
@@ -57,19 +59,18 @@ def minimize(
         >>> print(result.status, round(result.x.item(), 6))
         converged 0.1
     """
-    start, extra = Start(x0), args if isinstance(args, tuple) else (args,)
-    if "bounds" in options:
-        options["bounds"] = start.bounds(options["bounds"])
-    values = inside(start.values, options.get("bounds"))
+    start = Start(x0)
+    (values,), box = inside(start.values[None], start.bounds(options.pop("bounds", None)))
+    function = WithArguments(fn, args, values)
     modes = CallerModes.of(values.device, "minimize")
-    loss = modes.around(lambda x: fn(start.restore(x), *extra))
+    loss = modes.around(lambda x: function(start.restore(x)))
     probes = method is None and options.get("max_eval") != 1
     if method is None:
         with modes.set_aside():
             probe = FunctionObjective(loss, values.unsqueeze(0), 0.0, None)
             method = choose_method(probe if probes else None, values.view(1, -1), options)
     settings, decay = configure(method, values, options)
-    settings = settings.for_run()
+    settings = replace(settings, box=box).for_run()
     budget, rule = settings.limits.max_eval, settings.rule
     plain = FunctionObjective(
         loss, values.unsqueeze(0), decay, budget, maximize=settings.maximize, reader=rule.reader

@@ -18,7 +18,7 @@ from .._autograd.graph import Graph
 from .._autograd.tape import Tape
 from .._batch.rows import Flag, Number
 from .._closures.diagnostics import Diagnostics
-from .._closures.team import Team
+from .._closures.team import Team, shared
 from .counters import Counters
 from .domains import Domain
 from .point import Point
@@ -99,16 +99,16 @@ class Objective(ABC):
         self, compute: Callable[[], Tensor], size: int, dtype: torch.dtype | None = None
     ) -> Tensor:
         """The ``size`` values from ``compute``, averaged over the processes that share the loss."""
-        return compute() if (team := self.team) is None else team.share(compute, size, dtype)
+        return shared(lambda: self.team, compute, size, dtype)
 
     # Shortcuts. These are the answers of an objective that has none.
 
     def has_shortcut(self, name: str) -> bool:
         return False
 
-    def computed(self, name: str, plain: Callable[..., Any], *given: Tensor) -> Any:
-        """``plain(objective, *given)``, by the shortcut of that name if there is one."""
-        return plain(self, *given)
+    def by_shortcut(self, name: str, plain: Callable[..., Any], *given: Tensor) -> Any:
+        """``plain(objective, *given)``, or None if no shortcut of that name serves here."""
+        return None
 
     def hessian_shortcut(self, x: Tensor) -> Hessian | None:
         """What can stand in for ``record(x)``."""
@@ -133,6 +133,7 @@ class Wrapper(Objective):
     def _around(self, inner: Objective) -> Self:
         view = copy.copy(self)
         view.inner, view.counters, view.each = inner, inner.counters, inner.each
+        view.domain = inner.domain
         return view
 
     def take(self, rows: Tensor) -> Self:
@@ -165,8 +166,8 @@ class Wrapper(Objective):
     def has_shortcut(self, name: str) -> bool:
         return self.inner.has_shortcut(name)
 
-    def computed(self, name: str, plain: Callable[..., Any], *given: Tensor) -> Any:
-        return self.inner.computed(name, plain, *given)
+    def by_shortcut(self, name: str, plain: Callable[..., Any], *given: Tensor) -> Any:
+        return self.inner.by_shortcut(name, plain, *given)
 
     def hessian_shortcut(self, x: Tensor) -> Hessian | None:
         return self.inner.hessian_shortcut(x)

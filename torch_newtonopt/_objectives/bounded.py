@@ -1,5 +1,9 @@
 """An objective in a box."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Self
+
 from torch import Tensor
 
 from .._batch.rows import Number, norm
@@ -17,13 +21,27 @@ class Bounded(Wrapper):
         super().__init__(inner)
         self.domain = box
 
+    def take(self, rows: Tensor) -> Self:
+        view = super().take(rows)
+        view.domain = self.domain.take(rows)
+        return view
+
+    @contextmanager
+    def alone(self, row: int) -> Iterator[Self]:
+        with super().alone(row) as view:
+            view.domain = self.domain.take(slice(row, row + 1))
+            yield view
+
+    def without_shortcuts(self) -> Objective:
+        return Bounded(self.inner.without_shortcuts(), self.domain)
+
     def evaluate(self, x: Tensor) -> Evaluation:
         return self.inner.evaluate(self.domain.project(x, out=x))
 
     def at(self, x: Tensor, loss: Number, gradient: Gradient) -> Point:
         held = self.domain.binding(x, grad := gradient())
         projected = grad.masked_fill(held, 0)
-        return Point(x, loss, projected, norm(projected), held, grad)
+        return Point(x, loss, projected, norm(projected), held, grad, bool(self.diagnostics.single))
 
     def confirmed(self, point: Point) -> Point | None:
         if (real := self.inner.confirmed(point)) is None or real is point:

@@ -1,7 +1,6 @@
 """The objective of the usual ``torch.optim`` closure, for the length of one ``step``."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -73,18 +72,6 @@ class ClosureObjective(PlainObjective):
             self._params.write_grads(self.signed(grad), self._calls.kinds)
         self._calls.close(stepped=point is not None)
 
-    def share(
-        self, compute: Callable[[], Tensor], size: int, dtype: torch.dtype | None = None
-    ) -> Tensor:
-        """The first call may be the one that shows the other processes."""
-        try:
-            values = compute()
-        except BaseException as error:
-            if self.team is not None:
-                self.team.abandon(error, size, dtype)
-            raise
-        return values if self.team is None else self.team.mean(values)
-
     def evaluate(self, x: Tensor, call: Call | None = None) -> Evaluation:
         if self._avoided is not None and self._is_avoided(x, *self._avoided):
             self.left = None
@@ -144,7 +131,8 @@ class ClosureObjective(PlainObjective):
         return self._tape(x, recorder, None) if math.isfinite(loss) else None
 
     def _tape(self, x: Tensor, recorder: BackwardRecorder, grad: Tensor | None) -> Tape:
-        params = self._params
+        params, seen = self._params, self.diagnostics
         self.left = params.changed()
         recorder.forgive()
-        return Tape(x.clone(), recorder.roots, recorder.seeds, params.tensors, params.flatten, grad)
+        graph = recorder.roots, recorder.seeds, params.tensors, params.flatten
+        return Tape(x.clone(), *graph, grad, single=bool(seen.single), clipped=seen.clips)

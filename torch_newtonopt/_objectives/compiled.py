@@ -46,8 +46,8 @@ class Compiled(Wrapper):
     def has_shortcut(self, name: str) -> bool:
         return self._programs.offers(name)
 
-    def computed(self, name: str, plain: Callable[..., Any], *given: Tensor) -> Any:
-        return self._programs.other(name, self.inner, plain, *given) or plain(self.inner, *given)
+    def by_shortcut(self, name: str, plain: Callable[..., Any], *given: Tensor) -> Any:
+        return self._programs.other(name, self.inner, plain, *given)
 
     def hessian_shortcut(self, x: Tensor) -> Hessian | None:
         size = self._programs.operation_size
@@ -56,9 +56,11 @@ class Compiled(Wrapper):
     def confirmed(self, point: Point) -> Point | None:
         if not self._programs.unconfirmed:
             return point
-        plain, x = self.inner, point.x
+        plain, x, stood_in = self.inner, point.x, self._programs.unconfirmed
         results = self._programs.confirm(plain, _real, x)
         if not self._still_active() or results is None:
+            # The step is taken again, and needs the budget that went to another function.
+            self.counters.counts["n_eval"] -= stood_in
             return None
         return plain.at(x, *plain.completed(x, *_evaluation(x, results)))
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._batch.rows import Flag, Number, add, flags, numbers
+from .._batch.rows import Flag, Number, flags, numbers
 
 _PAST = 4  # roundings by which a step is lengthened, so that it surely reaches a bound
 
@@ -21,7 +21,7 @@ class Unbounded:
     def feasible(self, x: Tensor, v: Tensor) -> Tensor:
         return v
 
-    def has_bent(self, trial: Tensor, x: Tensor, length: Number, v: Tensor) -> Flag:
+    def excludes(self, x: Tensor) -> Flag:
         return False
 
     def room(self, x: Tensor, v: Tensor) -> Tensor:
@@ -36,10 +36,13 @@ class Unbounded:
 
 @dataclass(frozen=True)
 class Box:
-    """``[1, n]`` bounds, which all starts share. An open side is infinite."""
+    """Bounds with a row for each start, or one for all. An open side is infinite."""
 
     low: Tensor
     high: Tensor
+
+    def take(self, rows: Tensor | slice) -> "Box":
+        return self if len(self.low) == 1 else Box(self.low[rows], self.high[rows])
 
     def project(self, x: Tensor, out: Tensor | None = None) -> Tensor:
         return torch.clamp(x, self.low, self.high, out=out)
@@ -52,9 +55,8 @@ class Box:
         """The direction ``v``, without the entries that would leave the box at once."""
         return v.masked_fill_(self._blocks(x, v), 0)
 
-    def has_bent(self, trial: Tensor, x: Tensor, length: Number, v: Tensor) -> Flag:
-        """Whether ``trial`` has been moved from ``x + length v``."""
-        return flags((trial != add(x, length, v)).any(1))
+    def excludes(self, x: Tensor) -> Flag:
+        return flags((x != self.project(x)).any(1))
 
     def binding(self, x: Tensor, grad: Tensor) -> Tensor:
         """The variables that the gradient presses against a bound, and those that are fixed."""

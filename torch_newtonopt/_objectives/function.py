@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._autograd.graph import Graph, NoSecondDerivative, survey
+from .._autograd.graph import Graph, NoSecondDerivative, passes_through_single, survey
 from .._autograd.tape import Tape
 from .._batch.rows import numbers
 from .._closures.diagnostics import Diagnostics
@@ -57,7 +57,10 @@ class FunctionObjective(PlainObjective):
 
     def _forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         leaf = x.detach().requires_grad_()
-        return leaf, over_starts(self._loss, leaf, self._shape, self.each)
+        losses = over_starts(self._loss, leaf, self._shape, self.each)
+        if self.diagnostics.single is None and x.dtype is torch.float64 and losses.requires_grad:
+            self.diagnostics.single = passes_through_single([losses], [leaf])
+        return leaf, losses
 
     def call(self, x: Tensor) -> Evaluation:
         trial, self.begun, reader = self.begun, True, self.reader
@@ -107,7 +110,8 @@ class FunctionObjective(PlainObjective):
 
     def _tape(self, leaf: Tensor, losses: Tensor) -> Tape:
         x = leaf.detach()
-        return Tape(x, [losses], [None], [leaf], partial(_flatten, x), batched=self.batched)
+        graph = [losses], [None], [leaf], partial(_flatten, x)
+        return Tape(x, *graph, batched=self.batched, single=bool(self.diagnostics.single))
 
 
 def _flatten(x: Tensor, parts: Sequence[Tensor | None]) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._autograd.tape import Tape
+from .._batch.expanded import rows_of_data
 from .._batch.rows import Number, dot, norm
 from .._closures.diagnostics import Diagnostics
 from .._closures.team import Team
@@ -72,7 +73,7 @@ class PlainObjective(Objective):
         return self.signed(loss) + 0.5 * dot(x, pull), lambda: self.signed(gradient()) + pull
 
     def at(self, x: Tensor, loss: Number, gradient: Gradient) -> Point:
-        return Point(x, loss, grad := gradient(), norm(grad))
+        return Point(x, loss, grad := gradient(), norm(grad), single=bool(self.diagnostics.single))
 
     def held(self, point: Point) -> Tensor | None:
         return point.held
@@ -89,7 +90,7 @@ class PlainObjective(Objective):
     def take(self, rows: Tensor) -> Self:
         view = copy.copy(self)
         view.counters = self.counters.take(rows)
-        view.each = [data.index_select(0, rows) for data in self.each]
+        view.each = [rows_of_data(data, rows) for data in self.each]
         return view
 
     @contextmanager

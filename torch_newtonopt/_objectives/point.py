@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._batch.rows import Number, magnitude
 
-# Of the loss: the rounding of a long sum is some multiples of that of one term.
-_NOISE = {dtype: 16 * torch.finfo(dtype).eps for dtype in (torch.float32, torch.float64)}
+_EPS = {dtype: torch.finfo(dtype).eps for dtype in (torch.float32, torch.float64)}
+_ROUNDINGS = 16  # of the loss: the rounding of a long sum is some multiples of that of one term
 
 
 @dataclass
@@ -19,6 +19,16 @@ class Point:
     grad_norm: Number
     held: Tensor | None = None  # in a box, those variables
     full_grad: Tensor | None = None  # in a box, the gradient before that projection
+    single: bool = False  # the loss was computed in float32, although x is float64
+
+    @property
+    def precision(self) -> torch.dtype:
+        """That of the loss, which every tolerance follows."""
+        return torch.float32 if self.single else self.x.dtype
+
+    @property
+    def eps(self) -> float:
+        return _EPS[self.precision]
 
     @property
     def true_grad(self) -> Tensor:
@@ -27,4 +37,4 @@ class Point:
 
 def rounding_noise(point: Point) -> Number:
     """The change of the loss that rounding alone may explain."""
-    return _NOISE[point.x.dtype] * magnitude(point.loss)
+    return _ROUNDINGS * point.eps * magnitude(point.loss)

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+from .._arrays import from_array
+from .._closures.parameters import trainable
 from .._objectives.domains import Box
 
 Side = float | Tensor | None
@@ -22,12 +24,31 @@ _PAIRS = (
 )
 
 
-def checked_bounds(bounds: Any, owner: str) -> tuple[Side, Side] | None:
+def is_scipys(bounds: Any) -> bool:
+    return hasattr(bounds, "lb") and hasattr(bounds, "ub")
+
+
+def _from_scipy(side: Any, likes: Sequence[Tensor]) -> Any:
+    """``Bounds`` gives a number an axis, and SciPy's users give the bounds of any ``x`` flat."""
+    side = np.asanyarray(side)
+    if side.size == 1 or len(shapes := {p.shape for p in likes if not is_lazy(p)}) != 1:
+        return side.reshape(()) if side.size == 1 else side
+    (shape,) = shapes
+    if side.ndim == 1 and side.size == shape.numel():
+        return side.reshape(shape)
+    return side.squeeze() if side.ndim > len(shape) else side
+
+
+def checked_bounds(
+    bounds: Any, owner: str, likes: Sequence[Tensor] = ()
+) -> tuple[Side, Side] | None:
     """The two sides in a form that a checkpoint can hold. A tensor stays the user's own."""
     if bounds is None:
         return None
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
-        bounds = np.squeeze(bounds.lb), np.squeeze(bounds.ub)
+    if is_scipys(bounds):
+        return _side(_from_scipy(bounds.lb, likes), owner), _side(
+            _from_scipy(bounds.ub, likes), owner
+        )
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError(f"{owner} has bounds={bounds!r:.200}, but it must be {_FORM}. {_PAIRS}")
     in_python = isinstance(bounds, list) or any(isinstance(side, Sequence) for side in bounds)
@@ -47,17 +68,21 @@ def _side(side: Any, owner: str) -> Side:
     if side is None or (isinstance(side, Real) and not isinstance(side, bool)):
         return None if side is None else float(side)
     try:
-        values = side if isinstance(side, Tensor) else torch.from_numpy(np.array(side))
-    except (TypeError, ValueError):
+        values = side if isinstance(side, Tensor) else from_array(side, f"a bound of {owner}")
+    except TypeError:
         values = None
     if values is None or values.is_complex() or values.dtype == torch.bool:
         raise ValueError(f"{owner} has the bound {side!r:.200}, but it must be {_FORM}. {_PAIRS}")
     return values
 
 
-def limits_of(like: Tensor, bounds: Any, owner: str) -> tuple[Tensor, Tensor]:
-    """The least and the greatest value of each entry of a tensor, flat."""
-    sides, bounds = [], checked_bounds(bounds, owner)
+def limits_of(like: Tensor, bounds: Any, owner: str, count: int = 1) -> tuple[Tensor, Tensor]:
+    """The least and the greatest value of each entry of a tensor, as flat rows.
+
+    There is one row, unless a side has a leading axis with one for each of ``count`` starts.
+    """
+    by_row = is_scipys(bounds) and count > 1 and np.shape(bounds.lb)[: -like.ndim] == (count,)
+    sides, bounds = [], checked_bounds(bounds, owner, [] if by_row else [like])
     if like.is_complex():
         if bounds is not None:
             raise ValueError(
@@ -68,38 +93,41 @@ def limits_of(like: Tensor, bounds: Any, owner: str) -> tuple[Tensor, Tensor]:
     for side, default in zip(bounds or (None, None), (-math.inf, math.inf), strict=True):
         value = default if side is None else side
         values = torch.as_tensor(value, dtype=like.dtype, device=like.device).detach()
+        rows = count if values.ndim > like.ndim and len(values) > 1 else 1
         try:
-            sides.append(values.expand(like.shape).reshape(-1))
+            sides.append(values.expand(rows, *like.shape).reshape(rows, -1))
         except RuntimeError:
+            each = f", nor has it a row for each of the {count} starts" if count > 1 else ""
             raise ValueError(
                 f"{owner} has a bound of shape {tuple(values.shape)}, which does not broadcast to "
-                f"the shape {tuple(like.shape)} that it bounds"
+                f"the shape {tuple(like.shape)} that it bounds{each}"
             ) from None
-    low, high = sides
+    low, high = torch.broadcast_tensors(*sides)
     if (
         bounds is not None
         and not (fits := (low <= high) & (low < math.inf) & (high > -math.inf)).all()
     ):
-        place = int((~fits).nonzero()[0])
+        row, place = (~fits).nonzero()[0].tolist()
+        of_start = f" of start {row}" if len(low) > 1 else ""
         raise ValueError(
-            f"{owner} has low={low[place]:g} and high={high[place]:g} at entry {place}, but bounds "
-            "must hold a finite value: low ≤ high, and no NaN"
+            f"{owner} has low={low[row, place]:g} and high={high[row, place]:g} at entry {place}"
+            f"{of_start}, but bounds must hold a finite value: low ≤ high, and no NaN"
         )
     return low, high
 
 
-def inside(starts: Tensor, bounds: Any, axes: int = 0) -> Tensor:
-    """One start, or with ``axes=1`` a row for each, moved into the bounds."""
-    if bounds is None:
-        return starts
-    like = starts[0] if axes else starts
-    return starts.clamp(*(side.view(like.shape) for side in limits_of(like, bounds, "the start")))
+def inside(starts: Tensor, bounds: Any) -> tuple[Tensor, Box | None]:
+    """``[count, ...]`` starts, moved into the bounds, and those."""
+    box = None if bounds is None else _box([limits_of(starts[0], bounds, "the start", len(starts))])
+    flat = starts.reshape(len(starts), -1)
+    return starts if box is None else box.project(flat).view(starts.shape), box
 
 
 def box_of_groups(groups: Sequence[Mapping[str, Any]]) -> Box | None:
     """The bounds of the trainable parameters, in the order of their flat vector."""
     if all(group["bounds"] is None for group in groups):
         return None
+    _refuse_trained_bounds(groups)
     limits = {
         p: limits_of(p, group["bounds"], group_name(number, group))
         for number, group in enumerate(groups)
@@ -109,14 +137,46 @@ def box_of_groups(groups: Sequence[Mapping[str, Any]]) -> Box | None:
     return _box(limits.values())
 
 
-def named_limits(bounds: Any, tensors: Mapping[Any, Tensor]) -> tuple[Tensor, Tensor]:
+def _refuse_trained_bounds(groups: Sequence[Mapping[str, Any]]) -> None:
+    """A step reads its bounds once, so one that moves with the parameters would not hold."""
+    trained = [_extent(p) for p in trainable(groups)]
+    for number, group in enumerate(groups):
+        for side in checked_bounds(group["bounds"], group_name(number, group)) or ():
+            if isinstance(side, Tensor):
+                first, last = _extent(side)
+                if any(max(first, start) < min(last, end) for start, end in trained):
+                    raise ValueError(
+                        f"{group_name(number, group)} has a bound that is itself trained by this "
+                        "optimizer: for a ≤ b, train a and d = b − a with d ≥ 0, and for the "
+                        "present values, pass a .detach().clone()"
+                    )
+
+
+def _extent(tensor: Tensor) -> tuple[int, int]:
+    """The addresses of its first byte and of the one after its last."""
+    last = sum(
+        (size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True)
+    )
+    return tensor.data_ptr(), tensor.data_ptr() + (last + 1) * tensor.element_size()
+
+
+def named_limits(
+    bounds: Any, tensors: Mapping[Any, Tensor], count: int = 1
+) -> tuple[Tensor, Tensor]:
     """Flat bounds for named tensors, from one pair for all or from a dict of pairs."""
     given = bounds if isinstance(bounds, Mapping) else dict.fromkeys(tensors, bounds)
     if unknown := [name for name in given if name not in tensors]:
         raise ValueError(f"bounds names {unknown[0]!r}, but there are only {list(tensors)}")
-    parts = (limits_of(like, given.get(name), repr(name)) for name, like in tensors.items())
-    low, high = map(torch.cat, zip(*parts, strict=True))
-    return low, high
+    low, high = _joined(
+        limits_of(p, given.get(name), repr(name), count) for name, p in tensors.items()
+    )
+    return (low, high) if len(low) > 1 else (low[0], high[0])
+
+
+def _joined(limits: Iterable[tuple[Tensor, Tensor]]) -> list[Tensor]:
+    sides = [*zip(*limits, strict=True)]
+    rows = max((len(part) for side in sides for part in side), default=1)
+    return [torch.cat([part.expand(rows, -1) for part in side], dim=1) for side in sides]
 
 
 def group_name(number: int, group: Mapping[str, Any]) -> str:
@@ -124,5 +184,5 @@ def group_name(number: int, group: Mapping[str, Any]) -> str:
 
 
 def _box(limits: Iterable[tuple[Tensor, Tensor]]) -> Box | None:
-    sides = [torch.cat(side).unsqueeze(0) for side in zip(*limits, strict=True)]
+    sides = _joined(limits)
     return Box(*sides) if any(side.isfinite().any() for side in sides) else None

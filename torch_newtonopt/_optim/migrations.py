@@ -9,7 +9,7 @@ _RENAMED = {"faint": "below_rounding", "reach": "largest_x"}
 def migrated(run: dict[str, Any], method: str) -> dict[str, Any]:
     """``run`` in the present format. Version 1 did not mark a pickled optimizer's run.
 
-    Version 3 renames two fields of ``LevenbergMarquardt``'s memory, and adds two whose defaults
+    Version 3 renames two fields of ``LevenbergMarquardt``'s memory, and adds some whose defaults
     serve an older run.
     """
     if run.get("version", 1) == 1 and "rule" in run:

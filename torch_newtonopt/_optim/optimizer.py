@@ -16,18 +16,18 @@ from .._closures.parameters import check_parameters, real_size, trainable
 from .._loop.iteration import Method
 from .._loop.searches import make_search
 from .._loop.searches.base import LineSearch
-from .._loop.stopping import Limits
+from .._loop.stopping import GRAD_TOL, Limits
+from .._memory import shortage
 from .._objectives.counters import Counters
 from .._result import Result
 from .._torch_internals import F, untraced
-from .bounds import box_of_groups, checked_bounds, group_name
+from .bounds import box_of_groups, checked_bounds, group_name, is_scipys
 from .docstrings import with_shared_options
 from .migrations import VERSION, migrated
 from .options import COMMON, LATER_OPTIONS, SEARCH, Check, refuse_unknown, shared_options
 from .step import Live, Stepper
 from .stored import KEY, exported, imported, plain
 
-GRAD_TOL = {torch.float32: 1e-5, torch.float64: 1e-8}
 # The stop options of minimize and multistart.
 WHOLE_RUN = {"max_iter": 1000, "max_eval": None, "grad_tol": None, "target_loss": None}
 
@@ -73,8 +73,10 @@ class Optimizer(torch.optim.Optimizer):
         checks = self._checks()
         refuse_unknown(type(self).__name__, arguments["unknown"], [*checks, "bounds"])
         defaults = {name: check.keep(name, arguments[name]) for name, check in checks.items()}
-        defaults["bounds"] = checked_bounds(arguments["bounds"], type(self).__name__)
-        super().__init__(params, defaults)
+        bounds = checked_bounds(given := arguments["bounds"], type(self).__name__)
+        # Each group fits SciPy's bounds to its own parameters.
+        super().__init__(params, {**defaults, "bounds": given if is_scipys(given) else bounds})
+        self.defaults["bounds"] = bounds
         self.state[KEY], self._live = {"version": VERSION}, Live()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -101,7 +103,7 @@ class Optimizer(torch.optim.Optimizer):
         super().add_param_group(param_group)
         try:
             name = group_name(len(self.param_groups) - 1, group := self.param_groups[-1])
-            group["bounds"] = checked_bounds(group["bounds"], name)
+            group["bounds"] = checked_bounds(group["bounds"], name, group["params"])
             self._method(self._options())
         except ValueError:
             self.param_groups.pop()
@@ -116,7 +118,8 @@ class Optimizer(torch.optim.Optimizer):
     def _method(self, options: Mapping[str, Any]) -> Method:
         params = trainable(self.param_groups)
         check_parameters(params)
-        self._check_size(real_size(params), options)
+        if params:
+            self._check_size(real_size(params), next(iter(params)), options)
         dtype = next((p.dtype.to_real() for p in params), torch.float64)
         settings = {**options, **self._FIXED}
         rule = self._RULE(**{f.name: settings[f.name] for f in fields(self._RULE) if not f.kw_only})
@@ -132,13 +135,19 @@ class Optimizer(torch.optim.Optimizer):
             type(self).__name__,
         )
 
-    def _check_size(self, size: int, options: Mapping[str, Any]) -> None:
+    def _check_size(self, size: int, like: torch.Tensor, options: Mapping[str, Any]) -> None:
         if size > options.get("max_size", size):
             raise ValueError(
                 f"{type(self).__name__} keeps an n × n matrix, and n = {size} exceeds "
                 f"max_size={options['max_size']} (one matrix takes {8e-9 * size**2:.2g} GB in "
                 "float64): raise max_size, or use a matrix-free method: TruncatedNewton, LBFGS, "
                 "LkQN or LQN"
+            )
+        unmade = "max_size" in options and "rule" not in self.state.get(KEY, ())
+        if unmade and like.is_cpu and (lack := shortage(size**2 * like.element_size())):
+            raise ValueError(
+                f"{type(self).__name__} keeps an n × n matrix, which for n = {size} needs {lack}: "
+                "use a matrix-free method: TruncatedNewton, LBFGS, LkQN or LQN"
             )
 
     def _search(self, options: Mapping[str, Any]) -> LineSearch[Any]:

@@ -14,7 +14,7 @@ from .._closures.parameters import Parameters
 from .._closures.team import Skipped
 from .._closures.wrappers import Ranks
 from .._loop.confirmation import run_confirmed
-from .._loop.iteration import Method, State, run
+from .._loop.iteration import Method, State
 from .._loop.progress import progress_bar
 from .._loop.stopping import Outcome, report
 from .._objectives.base import Objective
@@ -66,14 +66,10 @@ class Stepper:
     def step(self, closure: Callable[[], Any], live: Live, modes: CallerModes) -> Any:
         stored = self._stored
         method = self._method = self._method.for_run(live.cache)
-        counters, diagnostics = (
-            Counters(stored.get("counts")),
-            Diagnostics(**stored.get("findings", {})),
-        )
-        if not self._unchanged_setup():
-            diagnostics.exact = (
-                diagnostics.exact and None
-            )  # new parts of the graph may come into play
+        counters = Counters(stored.get("counts"))
+        diagnostics = Diagnostics(**stored.get("findings", {}))
+        if not self._unchanged_setup():  # new parts of the graph may come into play
+            diagnostics.exact, diagnostics.single = diagnostics.exact and None, None
         calls = Calls(closure, self._params, diagnostics, live.ranks, modes)
         budget, reader = method.limits.max_eval, method.rule.reader
         plain = ClosureObjective(calls, counters, diagnostics, budget, method.maximize, reader)
@@ -115,7 +111,7 @@ class Stepper:
             point = state.point if objective.spent() else objective.point(state.point.x.clone())
             vars(state).update(vars(State.at(point, method)))
             left = method.limits.max_iter - int(objective.counters.get("n_iter") - before)
-            return run(method.with_steps(left), objective, state, observe=observe)
+            return run_confirmed(method.with_steps(left), objective, state, observe=observe)
 
     def _unchanged_setup(self) -> bool:
         setup = self._stored.get("setup")

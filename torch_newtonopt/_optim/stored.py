@@ -20,6 +20,7 @@ from torch.nn.parameter import is_lazy
 from .._loop.iteration import Method, State
 from .._loop.stopping import Progress
 from .._objectives.point import Point
+from .._warn import warn
 from .migrations import VERSION
 from .serialization import deserialize, serialize
 
@@ -87,6 +88,11 @@ def imported(saved: Any, name: str, groups: list[dict[str, Any]]) -> dict[str, A
     restored = copy.deepcopy({"state": state, "param_groups": saved["param_groups"]})
     restored["state"][KEY] = run
     for old, new in zip(restored["param_groups"], groups, strict=True):
+        if new["bounds"] is not None and old.get("bounds", ()) is None:
+            warn(
+                "the loaded state has no bounds, and its options replace this optimizer's: to keep "
+                "the bounds, set them in param_groups again after loading"
+            )
         for option, value in new.items():
             if isinstance(old.setdefault(option, value), str) and old[option] == _FUNCTION:
                 if not callable(value):

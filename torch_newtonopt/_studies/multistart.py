@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from statistics import mode
 from typing import Any
 
 import torch
@@ -13,7 +14,8 @@ from torch import Tensor, nn
 from .._closures.modes import CallerModes
 from .._loop.iteration import Method
 from .._methods.lbfgs import LBFGS
-from .._minimize.choice import choose_method
+from .._minimize.choice import choose_method, is_sum_of_squares
+from .._objectives.domains import Box
 from .._optim.bounds import inside
 from .._optim.optimizer import Optimizer, configure
 from .._optim.options import POSITIVE, integer
@@ -21,7 +23,7 @@ from .._result import Status
 from .._torch_internals import untraced
 from .problems.buffers import fitted_buffers
 from .problems.criterion import describe_criterion
-from .problems.data import rows_for_starts
+from .problems.data import checked_rows, identifying_rows
 from .problems.draws import all_seeded
 from .problems.problem import make_problem
 from .problems.starts import make_starts, module_bounds
@@ -31,6 +33,8 @@ from .running.planning import make_plan, sample_rows, tried
 from .running.resuming import open_checkpoint, settings_of
 from .running.schedule import run_remaining
 from .running.torch_class import TorchClassMethod
+
+_VOTERS = 3  # starts, so that one odd row is outvoted
 
 
 @untraced
@@ -81,6 +85,7 @@ def multistart(
         checkpoint: A file for the finished starts. The same call resumes from it.
         progress: Show a progress bar.
         **options: The options of ``method``. ``max_iter`` is for a whole run, 1000 by default.
+            Each side of ``bounds`` may have a row for each start.
 
     Examples:
         >>> import torch, torch_newtonopt as no
@@ -99,21 +104,23 @@ def multistart(
         raise TypeError("each takes the place of data: to share inputs, expand them to every start")
     problem = make_problem(fn, loss, data, success)
     given = make_starts(fn, starts, init, shape, seed)
-    if isinstance(fn, nn.Module) and options.get("bounds") is not None:
-        options["bounds"] = module_bounds(fn, options["bounds"])
-    points = inside(given, options.get("bounds"), axes=1)
+    of_module, bounds = isinstance(fn, nn.Module), options.get("bounds")
+    if isinstance(fn, nn.Module) and bounds is not None:
+        bounds = module_bounds(fn, bounds, len(given))
+    points, box = inside(given, bounds)
     modes = CallerModes.of(points.device, "multistart")
-    rows = rows_for_starts(each, points, isinstance(fn, nn.Module))
+    rows = checked_rows(each, len(points), of_module)
 
     def job_of(method: Any, options: dict[str, Any]) -> Job:
-        runner, decay = _runner(method, points[0], options)
-        return Job(problem, runner, decay, seed, torch.get_default_dtype(), modes, rows)
+        runner, decay = _runner(method, points[0], options, box)
+        return Job(problem, runner, decay, seed, torch.get_default_dtype(), modes)
 
     with modes.set_aside():
-        job = tried(job_of(LBFGS, {}) if method is None else job_of(method, options), points)
+        job = tried(job_of(LBFGS, {}) if method is None else job_of(method, options), points, rows)
         if method is None:
             method = _chosen(job, points, options)
-            job = replace(job_of(method, options), problem=job.problem, seeding=job.seeding)
+            runner, decay = _runner(method, points[0], options, box)
+            job = replace(job, method=runner, decay=decay)
         job = replace(job, keeps_failures=checkpoint is not None)
         limits, maximize = job.method.limits, job.method.maximize
         about: dict[str, Any] = {
@@ -125,7 +132,8 @@ def multistart(
         plan, saved = make_plan(job, points, memory_limit), None
         about["criterion"] = describe_criterion(limits, success, maximize)
         if checkpoint is not None:
-            settings = settings_of(method, options, success, given, job)
+            known_rows = identifying_rows(rows, points, of_module)
+            settings = settings_of(method, options, success, given, known_rows, job)
             kept = {**about, "starts": given.cpu()}
             saved = open_checkpoint(checkpoint, *settings, plan, points, kept)
             began -= saved.seconds
@@ -137,10 +145,17 @@ def multistart(
 
 
 def _chosen(job: Job, starts: Tensor, options: dict[str, Any]) -> type[Optimizer]:
-    rows = sample_rows(job, starts)[:1]
+    """By a start whose loss is of the same kind as that of most."""
     with all_seeded(job.seed, starts.device):
-        probe = job.part(rows).private().objective(starts[rows])
-        return choose_method(probe, starts[rows].flatten(1), options)
+        rows = sample_rows(job, starts, _VOTERS).split(1)
+        probes = [
+            (job.part(row).private().objective(starts[row]), starts[row].flatten(1)) for row in rows
+        ]
+        typical = probes[0]
+        if len(probes) == _VOTERS:
+            votes = [is_sum_of_squares(probe.record_loss(x), options) for probe, x in probes]
+            typical = probes[votes.index(mode(votes))]
+        return choose_method(*typical, options)
 
 
 def _add_buffers(study: Study, job: Job, starts: Tensor) -> None:
@@ -152,9 +167,10 @@ def _add_buffers(study: Study, job: Job, starts: Tensor) -> None:
 
 
 def _runner(
-    method: Any, x0: Tensor, options: dict[str, Any]
+    method: Any, x0: Tensor, options: dict[str, Any], box: Box | None
 ) -> tuple[Method | TorchClassMethod, float]:
     torch_class = isinstance(method, type) and issubclass(method, torch.optim.Optimizer)
     if torch_class and not issubclass(method, Optimizer):
         return TorchClassMethod.configure(method, x0, options), 0.0
-    return configure(method, x0, options)
+    runner, decay = configure(method, x0, {**options, "bounds": None})
+    return replace(runner, box=box), decay

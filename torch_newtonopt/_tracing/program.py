@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,7 +21,7 @@ class Program:
         self._floats = [place for place, is_float in enumerate(trace.floats) if is_float]
 
     def __call__(self, *arguments: Tensor) -> Results | None:
-        """None where the function would take another branch."""
+        """None where the function would take another branch, or where an operation fails."""
         return self._run(self._code, arguments)
 
     def _run(self, code: Code, arguments: Sequence[Tensor]) -> Results | None:
@@ -28,7 +29,10 @@ class Program:
         alone = trace.batched and len(arguments[0]) == 1
         if alone:
             arguments = [torch.cat((argument, argument)) for argument in arguments]
-        results: list = [*code(*map(Tensor.contiguous, arguments), *trace.captured)]  # type: ignore[type-arg]
+        try:
+            results: list[Any] = [*code(*map(Tensor.contiguous, arguments), *trace.captured)]
+        except (ArithmeticError, IndexError, RuntimeError):  # the user's code may guard against it
+            return None
         if trace.guarded and not results.pop():
             return None
         for place in self._floats:

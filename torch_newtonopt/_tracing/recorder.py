@@ -6,11 +6,13 @@ run again whenever the data are rebound, and ``make_fx`` only sees what has to b
 
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from .._subclasses import as_plain
 from .._torch_internals import DispatchMode
@@ -22,6 +24,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _MOST_OPERATIONS = 20_000
+_EXITS = ("numpy", "tolist", "__array__", "__dlpack__", "__format__", "__repr__")
 _thread = threading.local()
 
 
@@ -40,6 +43,19 @@ def unrecorded(fn: Callable[P, T]) -> Callable[P, T]:
             recorder.paused = False
 
     return aside
+
+
+class _Exits(TorchFunctionMode):
+    """Notices the ways out of torch that no operator shows."""
+
+    def __init__(self, recorder: "Recorder") -> None:
+        super().__init__()
+        self._recorder = recorder
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", None) in _EXITS and self._recorder.varies(args[0]):
+            self._recorder.pure = False
+        return func(*args, **(kwargs or {}))
 
 
 class Recorder(DispatchMode):
@@ -77,7 +93,7 @@ class Recorder(DispatchMode):
     def call(self, fn: Callable[[], T]) -> T:
         outer, _thread.recorder = getattr(_thread, "recorder", None), self
         try:
-            with self:
+            with self, _Exits(self) if self._differentiable else nullcontext():
                 return fn()
         finally:
             _thread.recorder = outer
@@ -117,14 +133,14 @@ class Recorder(DispatchMode):
         try:
             kind = kinds.kind_of(func)
             operation = self._operation(kind, args, kwargs)
-        except Untraceable as error:
-            self.refusal = str(error)
+        except Exception as error:  # our notes must never make the call fail
+            self.refusal = _cause(error, func)
             return func(*args, **kwargs)
         out = func(*args, **kwargs)
         try:
             self._note(kind, operation, args, out)
-        except Untraceable as error:
-            self.refusal = str(error)
+        except Exception as error:
+            self.refusal = _cause(error, func)
         return out
 
     def _operation(self, kind: kinds.Kind, args: Any, kwargs: Any) -> Operation:
@@ -230,6 +246,13 @@ class Recorder(DispatchMode):
             self._captured[value] = as_plain(tensor).detach()
         return value
 
+    def varies(self, tensor: Tensor) -> bool:
+        """Whether it holds values that depend on the arguments."""
+        try:
+            return tensor.untyped_storage().data_ptr() in self._varying
+        except RuntimeError:  # it is wrapped by a transform of torch.func
+            return True
+
     def _varies(self, tensor: Tensor) -> bool:
         return self._value(tensor).storage in self._varying
 
@@ -247,3 +270,9 @@ class Recorder(DispatchMode):
             self.pure, frozen = False, self._frozen(self._captured.pop(value))
             self._operations.insert(0, Operation(aten.clone.default, [frozen], {}, [value]))
         return storage
+
+
+def _cause(error: Exception, operator: Any) -> str:
+    if isinstance(error, Untraceable):
+        return str(error)
+    return f"{operator} cannot be recorded in it, as in forward-mode derivatives ({error})"

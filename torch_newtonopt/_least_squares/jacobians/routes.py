@@ -36,7 +36,7 @@ class Block:
     @property
     def precision(self) -> torch.dtype:
         """That to which its derivatives can be trusted."""
-        double = self.residuals.dtype is self.tape.x.dtype is torch.float64
+        double = self.residuals.dtype is self.tape.x.dtype is torch.float64 and not self.tape.single
         return torch.float64 if double else torch.float32
 
     @property

@@ -123,10 +123,14 @@ class LineSearch(ABC, Generic[M]):
 
     def probe(self, line: Line, objective: Objective) -> Flag:
         """Make one trial for every start, and return those that must go on."""
-        evaluation = objective.evaluate(x := add(line.x, line.length, line.vector))
-        chord, bent = chord_to(x, line, objective.domain)
-        trial, new, passed, blurred, unmoved = self._judge(chord, x, evaluation, objective)
+        chord, bent = chord_to(x := add(line.x, line.length, line.vector), line, objective.domain)
+        trial, new, passed, blurred, unmoved = self._judge(
+            chord, x, objective.evaluate(x), objective
+        )
         if new is not None:
+            if not all_(usable := finite(new.grad_norm + norm(x))):
+                line.nan_gradient = line.nan_gradient | (passed & not_(finite(new.grad_norm)))
+                passed = passed & usable
             line.found = select(passed & not_(unmoved), Found(new, trial.length), line.found)
         done = passed & self.satisfied(line, trial)
         if bent is not False:  # the path has kinks, where no condition on the slope need hold
@@ -187,4 +191,4 @@ class LineSearch(ABC, Generic[M]):
             estimate = where(flat, 0.0, estimate)
             trial.change = where(blurred, estimate, trial.change)
             passed = defined & self.passes(line, trial)
-        return trial, new, passed & finite(new.grad_norm + norm(x)), blurred, unmoved
+        return trial, new, passed, blurred, unmoved

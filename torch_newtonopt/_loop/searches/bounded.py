@@ -14,9 +14,10 @@ from .line import Line, Trial
 
 
 def chord_to(x: Tensor, line: Line, domain: Domain) -> tuple[Line, Flag]:
-    """The straight line to the trial point ``x``, and whether that is another than ``line``."""
-    if not any_(bent := domain.has_bent(x, line.x, line.length, line.vector)):
+    """Move the trial ``x`` into the domain. Gives the line to it, and whether that is a new one."""
+    if not any_(bent := domain.excludes(x)):
         return line, False
+    domain.project(x, out=x)
     chord = shallow_copy(line)
     chord.vector = where(bent, scale(x - line.x, divide(1.0, line.length)), line.vector)
     chord.slope = where(bent, minimum(dot(line.grad, chord.vector), 0.0), line.slope)

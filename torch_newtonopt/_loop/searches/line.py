@@ -47,3 +47,4 @@ class Line:
     full: Number = 0.0  # the rule's own length, where a small lr has shortened the first trial
     may_grow: Flag = False  # no memory vouches for the length of the first trial
     grown: Flag = False  # it was lost in rounding, and has been lengthened
+    nan_gradient: Flag = False  # a trial has failed by its gradient alone

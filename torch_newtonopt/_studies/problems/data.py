@@ -1,63 +1,47 @@
-"""A study's ``data`` in the forms that a module may need."""
+"""The data of a study that have a row for each start."""
 
-from collections.abc import Iterator, Sequence
-from numbers import Number
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-
-def conversions(data: Sequence[Any], weights: Tensor) -> Iterator[Sequence[Any]]:
-    """``data`` as tensors like ``weights``. Integers may be indices or labels, or just numbers."""
-    for indices in ((True, True), (False, True), (True, False), (False, False)):
-        yield [_converted(part, weights, keep) for part, keep in zip(data, indices, strict=True)]
+from ..._arrays import Conversion
 
 
-def _converted(item: Any, weights: Tensor, indices: bool) -> Any:
-    if isinstance(item, Tensor):
-        if item.is_complex():
-            return item.to(weights.device, weights.dtype.to_complex())
-        if item.is_floating_point() or not indices:
-            return item.to(weights)
-        return item.to(weights.device, torch.bool if item.dtype == torch.bool else torch.long)
-    if hasattr(item, "__array__") or (isinstance(item, list) and _numeric(item)):
-        array = np.asarray(item).copy()  # torch takes no negative strides or read-only memory
-        if array.dtype.kind in "biufc":
-            return _converted(torch.from_numpy(array), weights, indices)
-    if type(item) is dict:
-        return {key: _converted(value, weights, indices) for key, value in item.items()}
-    if type(item) in (tuple, list):
-        return type(item)(_converted(value, weights, indices) for value in item)
-    return item
-
-
-def _numeric(item: Any) -> bool:
-    return all(map(_numeric, item)) if isinstance(item, list | tuple) else isinstance(item, Number)
-
-
-def rows_for_starts(each: Any, starts: Tensor, of_module: bool) -> tuple[Tensor, ...]:
-    """``each`` as tensors on the starts' device. For a module, floats also get its dtype."""
+def checked_rows(each: Any, count: int, of_module: bool) -> tuple[Any, ...]:
+    """The parts of ``each``, which are still as the user gave them."""
     if each is None:
         return ()
     parts = each if isinstance(each, tuple) else (each,)
     if not parts or (of_module and len(parts) != 2):
         form = "a pair (inputs, targets)" if of_module else "a tensor or a tuple of tensors"
         raise TypeError(f"each must be {form}, with one row for each start")
-    tensors = []
     for part in parts:
         if not (isinstance(part, Tensor) or hasattr(part, "__array__")):
             raise TypeError(
                 f"each holds a {type(part).__name__}, but it must be a tensor or a tuple of them: "
                 "join the starts' data with torch.stack, padded to one size"
             )
-        own = isinstance(part, Tensor) and not of_module
-        tensor = part.to(starts.device) if own else _converted(part, starts, True)
-        if not isinstance(tensor, Tensor) or tensor.shape[:1] != starts.shape[:1]:
+        if np.shape(part)[:1] != (count,):
             raise ValueError(
-                f"each holds data of shape {tuple(np.shape(part))}, but there are {len(starts)} "
+                f"each holds data of shape {tuple(np.shape(part))}, but there are {count} "
                 "starts: give one row of numbers for each, or expand a single start to that many"
             )
-        tensors.append(tensor.detach())
-    return tuple(tensors)
+    return tuple(part.detach() if isinstance(part, Tensor) else part for part in parts)
+
+
+def as_rows(parts: tuple[Any, ...]) -> tuple[Tensor, ...]:
+    """A converted form of the parts, unless one has stayed an array."""
+    for part in parts:
+        if not isinstance(part, Tensor):
+            raise ValueError(
+                f"each holds data of dtype {np.asarray(part).dtype}: give one row of numbers for "
+                "each start"
+            )
+    return parts
+
+
+def identifying_rows(parts: tuple[Any, ...], starts: Tensor, of_module: bool) -> list[Tensor]:
+    """The form by which a checkpoint knows them, whichever one the loss has taken."""
+    convert = Conversion(starts, "each", tensors=of_module, narrow=True)
+    return [convert(part, True) for part in parts]

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import os
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -10,12 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..._memory import shortage
 from ..._minimize.points import as_points
 from ..._optim.bounds import named_limits
 from ..._warn import warn
 from .draws import seeded
 from .on_module import module_parameters
 
+# At the end of a study, a value is held as a start, and as an end in its chunk, joined and sorted.
+_BYTES_PER_VALUE, _BYTES_PER_START = 32, 300
 _PAIRS = "for SciPy's (low, high) pair per coordinate, pass init=tuple(numpy.transpose(pairs))"
 
 
@@ -45,23 +47,19 @@ def make_starts(subject: Any, starts: Any, init: Any, shape: Any, seed: int) -> 
     return points if weights is None else points.to(weights)
 
 
-def module_bounds(module: nn.Module, bounds: Any) -> Any:
+def module_bounds(module: nn.Module, bounds: Any, count: int) -> Any:
     """Bounds for a module's flat starts. A dict gives a pair for each parameter that it names."""
     params = {name: p for name, p in module.named_parameters() if p.requires_grad}
     by_name = isinstance(bounds, Mapping) or any(p.is_complex() for p in params.values())
-    return named_limits(bounds, params) if by_name else bounds
+    return named_limits(bounds, params, count) if by_name else bounds
 
 
 def _check_room(count: int, size: int) -> None:
     """Refuse at once a study whose starts, ends and counters alone exceed the memory."""
-    need = count * (16 * size + 200)
-    known = "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ())
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else 1 << 40
-    if need > memory:
+    if lack := shortage(count * (_BYTES_PER_VALUE * size + _BYTES_PER_START)):
         raise ValueError(
-            f"starts={count:.3g} is too many: the starts and results need {need / 1e9:,.0f} GB, "
-            f"and the memory holds {memory / 1e9:.3g} GB. Use fewer starts, or several studies "
-            "with different seeds"
+            f"starts={count:.3g} is too many: the starts and results need {lack}. Use fewer "
+            "starts, or several studies with different seeds"
         )
 
 
@@ -106,7 +104,7 @@ def _uniform(count: int, bounds: Any, shape: Any, weights: Tensor | None) -> Ten
         _warn_of_pairs(low.tolist(), high.tolist())
     _check_room(count, size.numel())
     draws = torch.rand(count, *size, dtype=torch.float64, device="cpu")
-    return (low + (high - low) * draws).to("cpu" if device.type == "meta" else device, dtype)
+    return draws.mul_(high - low).add_(low).to("cpu" if device.type == "meta" else device, dtype)
 
 
 def _warn_of_pairs(low: list[float], high: list[float]) -> None:

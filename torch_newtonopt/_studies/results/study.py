@@ -13,11 +13,11 @@ from torch import Tensor, nn
 
 from ..._csv import write_csv
 from ..._optim.options import FRACTION, NON_NEGATIVE, one_of
-from ..._result import CODES, COUNTERS, MESSAGES, STATUSES, Result, ShortOfTarget, Status
+from ..._result import CODES, COUNTERS, STATUSES, Result, ShortOfTarget, Status, explained
 from ..problems.buffers import Buffers, load_buffers
 from ..problems.on_module import module_parameters
 from ..storage.saving import Loaded, load_study, save_study
-from ..storage.table import Table, digest
+from ..storage.table import NAN_GRADIENT, Table, digest
 from . import plots
 
 if TYPE_CHECKING:
@@ -45,6 +45,7 @@ class Study:
     method = ""
     _maximize = False
     _criterion: str | None = None
+    _nan_gradient: tuple[bool, ...] = ()
     _buffers: Buffers | None = None  # those of the best start, where they are known
 
     def __init__(
@@ -69,7 +70,8 @@ class Study:
         self.n_hessian, self.n_hvp = table["n_hessian"][order], table["n_hvp"][order]
         codes = table["status"][order]
         self.status = tuple(STATUSES[code] for code in codes.tolist())
-        self.message = tuple(MESSAGES[status] for status in self.status)
+        self._nan_gradient = tuple(table.get(NAN_GRADIENT, 0 * order)[order].bool().tolist())
+        self.message = tuple(map(explained, self.status, self.loss.tolist(), self._nan_gradient))
         self.success = codes == CODES[Status.TARGET_REACHED if by_target else Status.CONVERGED]
 
     def __len__(self) -> int:
@@ -95,7 +97,11 @@ class Study:
         counts: dict[str, Any] = {name: int(getattr(self, name)[start]) for name in COUNTERS}
         loss, grad_norm = float(self.loss[start]), float(self.grad_norm[start])
         kind = ShortOfTarget if status == Status.CONVERGED and not self.success[start] else Result
-        return kind(self.x[start], loss, grad_norm, status, **counts, method=self.method)
+        counts.update(method=self.method, _nan_gradient=self._had_nan_gradient(start))
+        return kind(self.x[start], loss, grad_norm, status, **counts)
+
+    def _had_nan_gradient(self, start: int) -> bool:
+        return bool(self._nan_gradient) and self._nan_gradient[start]
 
     def _part(self, index: Any) -> "Study":
         with torch.device("cpu"):
@@ -109,6 +115,7 @@ class Study:
                 setattr(part, name, getattr(self, name)[rows])
         part.status = tuple(self.status[row] for row in rows)
         part.message = tuple(self.message[row] for row in rows)
+        part._nan_gradient = tuple(map(self._had_nan_gradient, rows))
         part._fingerprint = digest({"starts": part.starts})
         if self._buffers and rows[part._best_row()] != self._best_row():
             part._buffers = None
@@ -213,6 +220,7 @@ class Study:
         with torch.device("cpu"):
             table = {name: getattr(self, name).clone() for name in names}
             table["status"] = torch.tensor([int(CODES[status]) for status in self.status])
+            table[NAN_GRADIENT] = torch.tensor([*map(self._had_nan_gradient, range(len(self)))])
             table.update(start=torch.arange(len(self)), x=self.x.flatten(1).clone())
         about: dict[str, Any] = {"label": str(self.label), "method": self.method}
         about.update(criterion=self._criterion, maximize=self._maximize)

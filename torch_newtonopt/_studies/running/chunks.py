@@ -11,10 +11,11 @@ from torch import Tensor
 from ..._batch.records import Collector
 from ..._batch.rows import column
 from ..._loop.confirmation import run_confirmed
-from ..._loop.iteration import State, run
+from ..._loop.iteration import State
 from ..._loop.stopping import Goal, Outcome
+from ..._loop.verdict import examined, run_to_verdict
 from ..._objectives.base import Objective
-from ..._result import RUNNING
+from ..._result import COUNTERS, RUNNING
 from ..._tracing.compiled import Programs
 from ..._tracing.kinds import Untraceable
 from ..problems.draws import all_seeded
@@ -88,7 +89,7 @@ class _Chunk:
         method, objective = job.start(self._starts, Programs("loss", self.warnings.append))
         goal = self._goal(job, x)
 
-        def judged(outcome: Outcome) -> tuple[Table, Tensor]:
+        def judged(outcome: Outcome, objective: Objective) -> tuple[Table, Tensor]:
             """The finished starts, and those that real calls do not bear out."""
             table = self._table(outcome, objective, goal)
             table = rows_of(table, column(outcome.status, x).view(-1).cpu() != RUNNING)
@@ -96,13 +97,22 @@ class _Chunk:
                 return table, table["start"][:0]
             return verified(self.job.plain(), table, self._starts, first)
 
+        def so_far(outcome: Outcome) -> Table:
+            """The claims are examined aside, so that a checkpoint does not change the run."""
+            aside = job.objective(self._starts)
+            aside.diagnostics.single = objective.diagnostics.single
+            for name in COUNTERS:
+                aside.counters.add(name, column(objective.counters.get(name), x))
+            return judged(examined(method, aside, outcome, first.loss)[0], aside)[0]
+
         def departed(outcomes: Collector[Outcome]) -> None:
-            self._listen(outcomes.count, lambda: judged(outcomes.collect())[0])
+            self._listen(outcomes.count, lambda: so_far(outcomes.collect()))
 
         with self._own_draws(self._starts):
             objective.count_start()
             state = State.at(first := objective.point(x), method)
-            table, unverified = judged(run(method, objective, state, goal, departed=departed))
+            outcome = run_to_verdict(method, objective, state, goal, departed=departed)
+            table, unverified = judged(outcome, objective)
         if not len(unverified):
             return table
         if 2 * len(unverified) > len(x):

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._batch.expanded import rows_of_data
 from ..._batch.rows import column
 from ..._closures.diagnostics import Diagnostics
 from ..._closures.modes import CallerModes
@@ -61,7 +62,10 @@ class Job:
 
     def part(self, rows: Tensor | slice) -> "Job":
         """The job of some of its starts."""
-        return replace(self, each=tuple(data[rows] for data in self.each)) if self.each else self
+        job = self
+        if isinstance(self.method, Method) and (box := self.method.box) is not None:
+            job = replace(job, method=replace(self.method, box=box.take(rows)))
+        return replace(job, each=tuple(rows_of_data(data, rows) for data in self.each))
 
     def plain(self) -> "Job":
         """The job with real calls alone."""

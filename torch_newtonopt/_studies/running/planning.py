@@ -3,17 +3,20 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._arrays import forms, likeliest_cause
 from ..._autograd.graph import survey
+from ..._batch.expanded import compact
 from ..._least_squares.squares.terms import live_squares
 from ..._objectives.function import over_starts
 from ..._tracing.agreement import roughly_equal
 from ..._tracing.kinds import Untraceable
-from ..problems.data import conversions
+from ..._warn import warn
+from ..problems.data import as_rows
 from ..problems.draws import all_seeded, generator_states, seeded
 from ..problems.on_module import REMEDY
 from .chunks import first_line, loop_warning
@@ -45,27 +48,25 @@ def make_plan(job: Job, starts: Tensor, memory_limit: int) -> Plan:
     """For a job that has been ``tried``."""
     rows = sample_rows(job, starts)
     plan = _plan(job.part(rows), starts[rows], memory_limit)
-    return plan._replace(job=replace(plan.job, each=job.each))
+    return plan._replace(job=replace(plan.job, each=job.each, method=job.method))
 
 
-def sample_rows(job: Job, starts: Tensor) -> Tensor:
-    """Two starts to try the user's code on, with data that are not NaN if there are any."""
+def sample_rows(job: Job, starts: Tensor, count: int = 2) -> Tensor:
+    """A few starts to try the user's code on, with finite data if there are any."""
     usable = torch.ones(min(len(starts), _SEARCHED_ROWS), dtype=torch.bool, device=starts.device)
     for data in (starts, *job.each):
-        usable &= ~data[: len(usable)].isnan().reshape(len(usable), -1).any(1)
-    return usable.int().argsort(descending=True, stable=True)[:2]
+        finite = compact(data[: len(usable)]).isfinite()
+        usable &= finite.reshape(len(finite), -1).all(1)
+    return usable.int().argsort(descending=True, stable=True)[:count]
 
 
-def tried(job: Job, starts: Tensor) -> Job:
+def tried(job: Job, starts: Tensor, each: tuple[Any, ...]) -> Job:
     """After one call of the user's code: the job with data that it takes, and with its draws."""
-    rows = sample_rows(job, starts)[:1]
     with all_seeded(job.seed, starts.device):
         before = generator_states()
-        problem = _runnable(job.part(rows), starts[rows]).problem
+        job = _runnable(job, starts, each)
         in_torch, elsewhere = (a != b for a, b in zip(before, generator_states(), strict=True))
-    return replace(
-        job, problem=problem, seeding=all_seeded if elsewhere else seeded if in_torch else None
-    )
+    return replace(job, seeding=all_seeded if elsewhere else seeded if in_torch else None)
 
 
 def _plan(job: Job, starts: Tensor, memory_limit: int) -> Plan:
@@ -116,11 +117,12 @@ def _through_traces(job: Job, starts: Tensor) -> Job:
     return traced
 
 
-def _runnable(job: Job, start: Tensor) -> Job:
+def _runnable(job: Job, starts: Tensor, each: tuple[Any, ...]) -> Job:
     """The job with the first form of its data that runs, the given one before all."""
     errors = []
-    for variant in _variants(job, start):
-        trial = variant.private()
+    for variant, warning in _variants(job, starts, each):
+        row = sample_rows(variant, starts, 1)
+        trial, start = variant.part(row).private(), starts[row]
         try:
             trial.objective(start).point(start.flatten(1))
             if trial.problem.success is not None:
@@ -128,25 +130,34 @@ def _runnable(job: Job, start: Tensor) -> Job:
         except Exception as error:
             errors.append(error)
         else:
+            if warning is not None:
+                warn(warning)
             return variant
-    # After the plain conversion, the error no longer blames the type of the data.
-    cause = errors[:2][-1]
+    cause = likeliest_cause(errors)
     if isinstance(cause, IndexError | RuntimeError | ValueError):
-        cause.add_note(f"The loss was given a start of shape {tuple(start.shape[1:])}.")
-    if isinstance(cause, AttributeError | TypeError) and len(errors) > 1:
+        cause.add_note(f"The loss was given a start of shape {tuple(starts.shape[1:])}.")
+    if (
+        isinstance(cause, AttributeError | TypeError)
+        and job.problem.on_module()
+        and (each or len(errors) > 1)
+    ):
         cause.add_note(f"To read what forward stores on the module, {REMEDY}.")
     raise cause
 
 
-def _variants(job: Job, start: Tensor) -> Iterator[Job]:
-    yield job
+def _variants(job: Job, starts: Tensor, each: tuple[Any, ...]) -> Iterator[tuple[Job, str | None]]:
     functions = job.problem.on_module()
+    if each:
+        for rows, warning in forms(each, starts, "each", keep_tensors=not functions):
+            yield replace(job, each=as_rows(rows)), warning
+        return
+    yield job, None
     if functions and functions[0].data is not None:
-        for data in conversions(functions[0].data, start):
+        for data, warning in forms(functions[0].data, starts, "data", keep_tensors=False):
             variant = job.private()
             for fn in variant.problem.on_module():
                 fn.data = data
-            yield variant
+            yield variant, warning
 
 
 def _graph_size(job: Job, starts: Tensor) -> int:

@@ -22,7 +22,7 @@ _REPLAYS = 4
 
 
 def settings_of(
-    method: Any, options: dict[str, Any], success: Any, starts: Tensor, job: Job
+    method: Any, options: dict[str, Any], success: Any, starts: Tensor, each: list[Tensor], job: Job
 ) -> tuple[dict[str, str], dict[str, str]]:
     """What a checkpoint must agree with, as text, and what holds where it names no value."""
     accepted = inspect.signature(method).parameters.items()
@@ -40,12 +40,14 @@ def settings_of(
     unnamed = {name: _describe(value) for name, value in defaults.items()}
     box = job.box
     settings["bounds"] = "None" if box is None else digest({"low": box.low, "high": box.high})
-    settings["each"] = (
-        digest({str(i): data for i, data in enumerate(job.each)}) if job.each else "None"
-    )
+    settings["each"] = digest({str(i): data for i, data in enumerate(each)}) if each else "None"
     unnamed["bounds"] = unnamed["each"] = "None"
     if callable(shift := options.get("shift")):
-        firsts = starts[:4].flatten(1) if box is None else box.project(starts[:4].flatten(1))
+        firsts = (
+            starts[:4].flatten(1)
+            if box is None
+            else box.take(slice(4)).project(starts[:4].flatten(1))
+        )
         with all_seeded(job.seed, starts.device):
             values = [torch.as_tensor(shift(x.clone()), device="cpu") for x in firsts]
         text = " ".join(f"{value.detach().double().norm():.5g}" for value in values)

@@ -1,6 +1,7 @@
 """Any other ``torch.optim`` class in a study, one start at a time, under the same stop rules."""
 
 import inspect
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._batch.rows import Number, magnitude
+from ..._loop.probes import Floor, lower_point
 from ..._loop.stopping import Goal, Limits, Outcome, stop_reason
 from ..._objectives.base import Objective
 from ..._objectives.point import Point
@@ -24,12 +26,23 @@ class _Stop(Exception):
 
 @dataclass
 class _Progress:
-    """Applies ``loss_tol`` to the lowest points of successive iterations."""
+    """Applies ``loss_tol`` to the lowest points of successive iterations, and the verdict."""
 
     loss_tol: float
     iteration: int = 0
     lowest: Point | None = None
     previous: Point | None = None
+    refuted_at: Number = math.inf  # the gradient norm of the last claim that did not stand
+
+    def verdict(self, objective: Objective, point: Point, first: Number, stalled: bool) -> float:
+        """The status of a small gradient. After a refuted claim, that must halve for the next."""
+        if stalled or point.grad_norm <= 0.5 * self.refuted_at:
+            if lower_point(objective, point, Floor.of(point, first), True)[2] == math.inf:
+                return CODES[Status.CONVERGED]
+            self.refuted_at = point.grad_norm
+        if stalled or objective.spent():
+            return CODES[Status.STALLED if stalled else Status.EVALUATION_LIMIT]
+        return RUNNING
 
     def stall(self, point: Point, iteration: int) -> Point | None:
         """The end of the last finished iteration, if that changed the loss too little."""
@@ -108,6 +121,10 @@ class TorchClassMethod:
             status = stop_reason(
                 self.limits, objective, point, -1 if trial else steps, stalled, first_loss[0], goal
             )
+            if status == CODES[Status.CONVERGED] and self.limits.relative:
+                status = progress.verdict(objective, point, first_loss[0], stalled)
+                if status == RUNNING and not trial and steps >= self.limits.max_iter:
+                    status = CODES[Status.ITERATION_LIMIT]
             # A line search may yet recover from a trial point that is not finite.
             recover = trial and status == CODES[Status.NON_FINITE] and not objective.spent()
             if status != RUNNING and not recover:

@@ -33,9 +33,11 @@ def verified(plain: Job, table: Table, starts: Tensor, first: Point) -> tuple[Ta
     wrong |= overturned(plain.method.limits, claimed, real)
     if plain.problem.success is not None:
         target = plain.method.limits.target_loss
-        by_test = status == CODES[Status.TARGET_REACHED]
-        by_test &= target is None or real.loss > target
-        wrong |= by_test & ~plain.passes(shaped)[:, None]
+        tested = status != CODES[Status.NON_FINITE]
+        tested &= target is None or real.loss > target
+        wrong |= tested & (
+            plain.passes(shaped)[:, None] != (status == CODES[Status.TARGET_REACHED])
+        )
     values = {"loss": sign * real.loss, "grad_norm": real.grad_norm}
     table = {**table, **{name: column(v, x).view(-1).cpu() for name, v in values.items()}}
     wrong = wrong.view(-1).cpu()

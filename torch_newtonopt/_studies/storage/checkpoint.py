@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from . import files
-from .table import Table, join
+from .table import NAN_GRADIENT, Table, join
 
 _ROUNDING = {"torch.float32": 1e-5, "torch.float64": 1e-11}  # of a loss, on another machine
 _PAUSE = 20  # times the length of a save, so that saving takes at most 5% of the time
@@ -63,7 +63,7 @@ class Checkpoint:
                 raise self.refusal(f"belongs to a study that differs in {name}{detail}")
         if not torch.allclose(losses, self._losses, rtol=self._rounding, atol=0, equal_nan=True):
             raise self.refusal("belongs to another loss, model or data")
-        self.tables = [table] if table else []
+        self.tables = [{NAN_GRADIENT: torch.zeros_like(table["start"]), **table}] if table else []
 
     @property
     def _rounding(self) -> float:

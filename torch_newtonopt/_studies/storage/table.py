@@ -12,6 +12,8 @@ from ..._objectives.base import Objective
 from ..._result import COUNTERS
 
 Table = dict[str, Tensor]
+_HASHED_AT_ONCE = 1 << 14  # values, so that an expanded tensor is never laid out whole
+NAN_GRADIENT = "nan gradient"  # a column that files from earlier releases lack
 _LAST_FAILURES = ("misses", "missed by")  # their stored names
 
 
@@ -19,6 +21,7 @@ def tabulate_outcome(outcome: Outcome, objective: Objective) -> Table:
     point, counters = outcome.point, objective.counters
     values = {"loss": objective.signed(point.loss), "grad_norm": point.grad_norm}
     counts = {"status": outcome.status, **{name: counters.get(name) for name in COUNTERS}}
+    counts[NAN_GRADIENT] = outcome.nan_gradient
     return {
         "start": torch.arange(len(point.x), device="cpu"),
         "x": point.x.cpu(),
@@ -49,5 +52,7 @@ def digest(tensors: Mapping[str, Tensor]) -> str:
     sha = hashlib.sha256()
     for name, tensor in sorted(tensors.items()):
         sha.update(f"{name} {tensor.dtype} {tuple(tensor.shape)}".encode())
-        sha.update(tensor.cpu().contiguous().view(-1).view(torch.uint8).numpy().data)
+        rows = max(_HASHED_AT_ONCE * len(tensor) // max(tensor.numel(), 1), 1) if tensor.ndim else 0
+        for part in tensor.split(rows) if rows else [tensor]:
+            sha.update(part.cpu().reshape(-1).contiguous().view(torch.uint8).numpy().data)
     return sha.hexdigest()
