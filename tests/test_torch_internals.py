@@ -109,3 +109,17 @@ def test_inductor_compile_takes_any_length_or_says_that_it_cannot():
     assert code(torch.ones(7, 2))[0].tolist() == [2] * 7
     with pytest.raises(ValueError, match="fixes the number"):
         internals.inductor_compile(lambda x: [x.view(int(x.numel()))], [x], 1, {}, {})
+
+
+def test_output_dtypes():
+    node = torch.ones(2, requires_grad=True).max(0).values.double().grad_fn
+    assert internals.output_dtypes(node) == [torch.float64]
+
+
+@pytest.mark.parametrize("kind", [nn.LSTM, nn.GRU, nn.RNN])
+def test_wrapping_recurrent_kernels(kind):
+    calls, layer = [], kind(1, 1)
+    with internals.wrapping_recurrent_kernels(lambda fn: lambda *a: calls.append(1) or fn(*a)):
+        layer(torch.ones(2, 1))
+    layer(torch.ones(2, 1))
+    assert calls == [1]

@@ -1,6 +1,7 @@
 """Every private name of torch that the package uses. Each has a test of what we rely on."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -36,6 +37,20 @@ def version(tensor: Tensor) -> int:
 def output_shapes(node: Any) -> list[list[int]]:
     """The shapes of the tensors that an autograd node's operation returned."""
     return [m.shape for m in node._input_metadata if not m.is_nested_tensor]
+
+
+@contextmanager
+def wrapping_recurrent_kernels(wrap: Callable[[Any], Any]) -> Iterator[None]:
+    """In the block, ``nn.LSTM``, ``nn.GRU`` and ``nn.RNN`` call ``wrap`` of their function."""
+    table, names = vars(torch._VF), ("lstm", "gru", "rnn_tanh", "rnn_relu")
+    before = {name: table[name] for name in names if name in table}
+    table.update({name: wrap(getattr(torch._VF, name)) for name in names})
+    try:
+        yield
+    finally:
+        for name in names:
+            del table[name]
+        table.update(before)
 
 
 def output_dtypes(node: Any) -> list[torch.dtype]:

@@ -273,3 +273,28 @@ def test_a_closure_that_clamps_the_weights_goes_on_uncompiled(in_place):
     with pytest.warns(UserWarning, match="changes the parameters"):
         optimizer.step(closure)
     assert w.tolist() == [0.5, 0.5]
+
+
+def test_a_step_that_is_taken_again_gets_its_budget_back():
+    p = torch.zeros(3, dtype=torch.float64, requires_grad=True)
+    optimizer = no.LBFGS([p], compile=True, max_eval=20)
+    for weight in (1.0, 10.0):
+        p.data.zero_()
+        optimizer.step(lambda w=weight: rosenbrock(p) + w * (p - 0.2).relu().square().sum())
+    assert optimizer.result.loss < 1.7
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
+def test_forward_mode_derivatives_run_uncompiled():
+    x = samples()[0]
+    twins = Twins(lambda m: (torch.func.jvp(m, (x,), (torch.ones_like(x),))[1] - 1).square().mean())
+    with pytest.warns(UserWarning, match="forward-mode"):
+        twins.step()
+
+
+def test_a_factorisation_that_fails_at_a_trial_shortens_the_step():
+    def loss(p):
+        return torch.linalg.svdvals(torch.diag(1 - p.log()) + 0.01).sum() + 30 * p.sum()
+
+    ours, plain = (no.minimize(loss, [2.5, 2, 1.5], no.LBFGS, compile=c) for c in (True, False))
+    assert ours.loss == pytest.approx(plain.loss)

@@ -69,3 +69,21 @@ def test_without_a_compiler_one_warning_gives_the_cause(tmp_path):
     )
     assert done.stdout == "converged\n"
     assert done.stderr.count("Warning") == done.stderr.count("no working C++ compiler") == 1
+
+
+def test_an_index_behind_an_if_cannot_end_the_process():
+    """In several threads, the compiler's own check of an index aborts."""
+    table = (torch.linspace(0, 10, 101).double() - 9.5).square().add(1).sqrt()
+    spread = torch.linspace(0, 0.01, 100_000).double()
+
+    def loss(p):
+        i = (u := 10 * p + spread).detach().floor().long()
+        if not ((i >= 0) & (i < 100)).all():
+            return p.sum() * 0 + 1e3
+        return (table[i] * (i + 1 - u) + table[i + 1] * (u - i) + 0 * (9 // (i - 100))).mean()
+
+    torch.set_num_threads(2)
+    try:
+        assert no.minimize(loss, [0.55], no.LBFGS, compile=True, max_iter=10).loss < 1.001
+    finally:
+        torch.set_num_threads(1)

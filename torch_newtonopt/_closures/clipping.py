@@ -16,6 +16,9 @@ def warn_of_clipping(params: Sequence[Tensor], diagnostics: Diagnostics) -> Iter
     left: dict[Tensor, tuple[Tensor, int, Tensor]] = {}
 
     def note(p: Tensor) -> None:
+        if p in left:  # another backward pass, which zero_grad may have come before
+            for other in [q for q in left if q.grad is None or not q.grad.any()]:
+                del left[other]
         if p.grad is not None:
             left[p] = p.grad, version(p.grad), p.grad.detach().clone()
 

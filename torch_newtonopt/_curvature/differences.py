@@ -30,6 +30,8 @@ _AGREEMENT = {torch.float32: 5e-2, torch.float64: 1e-3}
 _ROUNDINGS = 4  # in a difference of two gradients
 # Further spacings, as multiples of the first: on alternate sides, and far apart.
 _MULTIPLES = (-1 / 8, 1 / 512, -1 / 4096, 64.0, -8.0)
+# Beyond this norm, x may be an offset and no size, so a spacing of few roundings is tried as well.
+_MAY_BE_OFFSET, _FEW_ROUNDINGS = 1e3, 2048
 
 
 def difference(
@@ -89,6 +91,9 @@ def second_opinions(
     by two, on opposite sides and at different distances, that agree with each other.
     """
     confirmed: Flag = agree(exact, first, point)
+    if any_(far := not_(confirmed) & (norm(point.x) > _MAY_BE_OFFSET)):
+        close = difference(objective, point, v, far, _FEW_ROUNDINGS * math.sqrt(point.eps))
+        confirmed = confirmed | (far & agree(exact, close, point))
     refuted: Flag = False
     last = first
     for multiple in _MULTIPLES:

@@ -11,6 +11,12 @@ from .._objectives.point import Point
 from .._warn import warn
 from .differences import agree, difference, second_opinions
 
+_DISAGREES = (
+    "its Hessian disagrees with differences of its gradient, as happens with a "
+    "once_differentiable autograd.Function or a partly detached gradient"
+)
+_UNDEFINED = "it is NaN or infinite here, as that of a root, a norm or a power of zero is"
+
 
 class Curvature:
     """One call of the user's code, and one graph, serve everything that is asked of this."""
@@ -112,10 +118,7 @@ class Curvature:
         if not all_(agree(exact, estimate, point)):
             confirmed, refuted = second_opinions(objective, point, v, exact, estimate)
             if any_(refuted) or (opaque and not any_(confirmed | objective.spent())):
-                raise NoSecondDerivative(
-                    "its Hessian disagrees with differences of its gradient, as happens with a "
-                    "once_differentiable autograd.Function or a partly detached gradient"
-                )
+                raise NoSecondDerivative(_DISAGREES if exact.isfinite().all() else _UNDEFINED)
             self._record()
         objective.diagnostics.exact = True
 

@@ -29,6 +29,8 @@ _DRIFT = 1e-4  # of the parameters' sizes: what the gradient's rounding may add 
 class Sizes(FitRecords):
     typical: Tensor | None = None  # for a parameter that began near zero, its own step squared
     refuted: Tensor | None = None  # the entry of columns at which that step last failed
+    # The parameters that stay for one step while a tiny one grows, which gives them their columns.
+    waiting: Tensor | None = None
 
 
 def note_tiny_starts(sizes: Sizes, point: Point, probe: Probe) -> None:
@@ -44,13 +46,20 @@ def note_tiny_starts(sizes: Sizes, point: Point, probe: Probe) -> None:
     size = torch.maximum(largest_x, sizes.typical.sqrt())
     suspects = (steps.abs() > _TINY * size) & (columns > _RETRY * sizes.refuted)
     suspects &= steps.abs() < _FADED * size.clamp_min(1)
+    if not suspects.any():
+        return
+    grown = torch.zeros_like(suspects)
     for i in suspects.any(0).nonzero().view(-1).tolist():
         axis = suspects & (torch.arange(steps.shape[1], device=steps.device) == i)
         step = steps.where(axis, 0)
         rise = column(probe(step, _TRIED_SHARE, flags(axis.any(1)))[1], steps)
         real = rise < _BORNE_OUT * _TRIED_SHARE * point.grad * step
+        grown |= axis & real
         sizes.typical = step.square().where(axis & real, sizes.typical)
         sizes.refuted = columns.where(axis & ~real, sizes.refuted)
+    if any_(found := flags(grown.any(1))):
+        waiting = ~grown & found
+        sizes.waiting = waiting if sizes.waiting is None else sizes.waiting | waiting
 
 
 def damping_metric(scaling: str, sizes: Sizes) -> tuple[Tensor, Tensor]:

@@ -71,7 +71,8 @@ def run_to_verdict(
             if not any_(refuted):
                 return outcomes.collect()
             keep = indices(refuted)
-            outcome, steps, before, first_loss = take([outcome, steps, before, first_loss], keep)
+            outcome = take(outcome, keep)
+            steps, before, first_loss = take([steps, before, first_loss], keep)
             objective, rows = objective.take(keep), keep if rows is None else rows[keep]
         vars(state).update(vars(State.at(outcome.point, method)))
         state.watch.ceiling, steps, departed = first_loss, steps + 1.0, None

@@ -162,13 +162,15 @@ class LevenbergMarquardtRule(Rule[LevenbergMarquardtMemory]):
         if model is None:
             return Direction(torch.full_like(point.x, math.nan))
         memory.note(point, model)
+        if memory.waiting is not None and not memory.waiting.any():
+            memory.waiting = None
         probe = partial(self.linearizer.probe, objective, point, model)
         scaling = regime_of(point.x.shape[1]).scaling if self.scaling == "auto" else self.scaling
         if scaling == "relative" and not plain:
             note_tiny_starts(memory, point, probe)
         metric, extent = damping_metric("none" if plain else scaling, memory)
         fixed = self._fixed(memory, model, point, _either(objective.held(point), model.still))
-        held = _either(point.held, model.still)
+        held = _either(_either(point.held, model.still), memory.waiting)
         problem = _Damped(point, model, metric, fixed, held, objective.domain)
         shares = model.columns / metric
         if not all_(memory.damping > 0):
@@ -227,6 +229,8 @@ class LevenbergMarquardtRule(Rule[LevenbergMarquardtMemory]):
         if slowest := regime_of(step.vector.shape[1]).factor_after_failure:
             factor = where(memory.failures > 0, maximum(factor, slowest), factor)
         memory.damping, memory.failures = maximum(memory.damping * factor, _SMALLEST_DAMPING), 0.0
+        if memory.waiting is not None:
+            memory.waiting = torch.zeros_like(memory.waiting)
         if memory.secant is not None:
             s, y = step.pair()
             quotient = (y / s).to(memory.secant)
@@ -243,7 +247,7 @@ class LevenbergMarquardtRule(Rule[LevenbergMarquardtMemory]):
         if any_(memory.below_rounding | (memory.failures >= _MOST_FAILURES)):
             memory.damping, memory.columns = 0.0, None
         memory.failures, memory.below_rounding, memory.converged = 0.0, False, False
-        memory.pivots = memory.misfit = memory.refuted = None
+        memory.pivots = memory.misfit = memory.refuted = memory.waiting = None
 
     def verdict(self, memory: LevenbergMarquardtMemory) -> Flag:
         return memory.converged

@@ -110,8 +110,8 @@ class FunctionObjective(PlainObjective):
 
     def _tape(self, leaf: Tensor, losses: Tensor) -> Tape:
         x = leaf.detach()
-        graph = [losses], [None], [leaf], partial(_flatten, x)
-        return Tape(x, *graph, batched=self.batched, single=bool(self.diagnostics.single))
+        flatten, single = partial(_flatten, x), bool(self.diagnostics.single)
+        return Tape(x, [losses], [None], [leaf], flatten, batched=self.batched, single=single)
 
 
 def _flatten(x: Tensor, parts: Sequence[Tensor | None]) -> Tensor:

@@ -99,7 +99,7 @@ def guard(kind: Kind) -> Callable[..., Tensor]:
     return _GUARDS[kind.name]
 
 
-class _Named:
+class Named:
     """A function that prints as its name, since a trace's key is its text."""
 
     def __init__(self, function: Callable[..., Tensor]) -> None:
@@ -112,22 +112,22 @@ class _Named:
         return self._function.__name__
 
 
-@_Named
+@Named
 def _same_scalar(read: int, tensor: Tensor) -> Tensor:
     return (tensor == read).all()
 
 
-@_Named
+@Named
 def _same_equality(read: bool, a: Tensor, b: Tensor) -> Tensor:
     return (a == b).all() == read if a.shape == b.shape else a.new_ones((), dtype=torch.bool)
 
 
-@_Named
+@Named
 def _same_closeness(read: bool, *args: Any, **kwargs: Any) -> Tensor:
     return torch.isclose(*args, **kwargs).all() == read
 
 
-@_Named
+@Named
 def _no_failure(read: None, info: Tensor, *args: Any, **kwargs: Any) -> Tensor:
     return (info == 0).all()
 
@@ -140,7 +140,7 @@ _GUARDS = {
 }
 
 
-@_Named
+@Named
 def piece(x: Tensor, first: int, shape: list[int], strides: list[int]) -> Tensor:
     """A parameter from the flat vector, in its own layout."""
     part = x[0, first : first + torch.Size(shape).numel()].view(shape)
@@ -149,12 +149,12 @@ def piece(x: Tensor, first: int, shape: list[int], strides: list[int]) -> Tensor
     )
 
 
-@_Named
+@Named
 def size(x: Tensor, slope: int, offset: int) -> Any:
     return slope * x.shape[0] + offset
 
 
-@_Named
+@Named
 def entry(numbers: Tensor, place: int, dtype: torch.dtype) -> Tensor:
     return numbers[place].to(dtype)
 

@@ -18,6 +18,7 @@ from .._subclasses import as_plain
 from .._torch_internals import DispatchMode
 from . import kinds
 from .kinds import Untraceable, aten
+from .safety import remedies
 from .trace import Operation, Trace, Value, needed, values_in
 
 P = ParamSpec("P")
@@ -153,7 +154,16 @@ class Recorder(DispatchMode):
         args = kinds.without_statistics(kind, args)
         written = [self._write(tensor) for tensor in kind.written(args, kwargs)]
         named = {name: self._named(item) for name, item in kwargs.items()}
-        return Operation(kind.function, [self._named(item) for item in args], named, (), written)
+        operands = [self._named(item) for item in args]
+        for (*outer, place), function, limits in (
+            () if self._differentiable else remedies(kind, args)
+        ):
+            items = operands[outer[0]] if outer else operands
+            if items[place].storage in self._varying:
+                safe = Value(items[place].storage, items[place].size)
+                self._record(Operation(function, [items[place], *limits], {}, [safe]))
+                items[place] = safe
+        return Operation(kind.function, operands, named, (), written)
 
     def _note(self, kind: kinds.Kind, operation: Operation, args: Any, out: Any) -> None:
         function, named, kwargs, _, written = operation

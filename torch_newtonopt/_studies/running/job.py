@@ -142,7 +142,8 @@ class Job:
         """The objective at points that are shaped as starts, with a tensor for each number."""
         found = [objective.point(part) for objective, part in self._calls(x)]
         rows = ((p.x, column(p.loss, p.x), p.grad, column(p.grad_norm, p.x)) for p in found)
-        return Point(*map(torch.cat, zip(*rows, strict=True)))
+        flat, loss, grad, grad_norm = map(torch.cat, zip(*rows, strict=True))
+        return Point(flat, loss, grad, grad_norm, single=found[0].single)
 
     def passes(self, x: Tensor) -> Tensor:
         """Whether each of these points, shaped as starts, passes the success test."""

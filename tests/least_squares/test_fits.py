@@ -1,0 +1,134 @@
+"""Fits with offsets, tiny starts, free directions and float32 data, with the default options."""
+
+import pytest
+import torch
+from support import closure_for, tensor
+
+import torch_newtonopt as no
+from experiments.benchmarks import curves
+
+F32, F64 = torch.float32, torch.float64
+
+
+def noise(*shape, seed=0):
+    return torch.randn(*shape, generator=torch.Generator().manual_seed(seed), dtype=F64)
+
+
+def peak(p, x):
+    return p[0] * (-(((x - p[1]) / p[2]) ** 2) / 2).exp() + p[3]
+
+
+@pytest.mark.parametrize("family", ["Unix times", "map circle", "tiny start", "float32"])
+@pytest.mark.parametrize("seed", range(100, 104))
+def test_the_families_are_solved_alone_and_in_a_batch(family, seed):
+    fit = curves.fit(family, seed)
+    study = no.multistart(fit.loss, fit.start.expand(3, -1))
+    for result in (no.minimize(fit.loss, fit.start), study[1]):
+        assert result.success
+        assert fit.solved(result.x)
+
+
+def test_an_arrival_time_in_unix_seconds():
+    t = 1.7e9 + torch.linspace(-5e-3, 5e-3, 100, dtype=F64)
+    y = peak([1, 1.7e9 + 7e-4, 1e-3, 0], t)
+    result = no.minimize(lambda p: (peak([1, p, 1e-3, 0], t) - y).square().sum(), [1.7e9])
+    assert result.success
+    assert result.x.item() - 1.7e9 == pytest.approx(7e-4, abs=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [F32, F64])
+@pytest.mark.parametrize("centre", [1550.0, 1550.00006])
+def test_one_parameters_rounding_excuses_no_other(dtype, centre):
+    x = (1550 + torch.linspace(-0.12, 0.12, 120, dtype=F64)).float()
+    y = peak(tensor(3, centre, 0.02, 1), x.double()).float()
+    start = torch.tensor([1, 1550.02, 0.04, 0], dtype=dtype)
+    result = no.minimize(lambda p: (peak(p, x) - y).square().sum(), start)
+    assert result.success
+    assert result.x[[0, 3]].tolist() == pytest.approx([3, 1], rel=1e-4)
+
+
+@pytest.mark.parametrize("widen", [False, True])
+@pytest.mark.parametrize("method", [no.LevenbergMarquardt, no.Broyden, no.Shamanskii])
+def test_tolerances_follow_the_precision_of_the_loss(method, widen):
+    x = torch.linspace(-6, 6, 60)
+    y = peak([3, 0.5, 2, 1], x) + 0.02 * noise(60).float()
+    p = tensor(1, 0, 3, 0.5).requires_grad_()
+    optimizer = method([p], max_iter=200)
+    optimizer.step(
+        closure_for(optimizer, lambda: (peak(p, x) - (y.double() if widen else y)).square().mean())
+    )
+    assert optimizer.result.success
+    assert p.tolist() == pytest.approx([3, 0.5, 2, 1], abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("start", "low"),
+    [([0, 1, 1], 1e-10), ([1e-10] * 3, None), ([1e-30, 1, 0], None), ([1, 1e-12, 1e-9], None)],
+)
+@pytest.mark.parametrize("unit", [1.0, 1e6])
+def test_a_tiny_start_is_no_scale(start, low, unit):
+    x = torch.linspace(0, 4, 50, dtype=F64)
+    y = unit * curves.decay(tensor(2, 1.3, 0.5), x)
+    result = no.minimize(
+        lambda p: (curves.decay(p, x) - y).square().sum(), start, bounds=(low, None)
+    )
+    assert result.success
+    assert result.x.tolist() == pytest.approx([2 * unit, 1.3, 0.5 * unit])
+
+
+@pytest.mark.parametrize("turn", [(0.8, 0.2, -0.4, 0.3), (1, 0, 0, 0)])
+@pytest.mark.parametrize("dtype", [F32, F64])
+@pytest.mark.parametrize("level", [0, 1e-6, 0.01, 0.3])
+def test_a_normalised_quaternion_converges_and_does_not_drift(turn, dtype, level):
+    points = noise(20, 3).to(dtype)
+
+    def moved(p):
+        q = p[:4] / p[:4].norm()
+        cross = torch.linalg.cross(q[1:].expand_as(points), points)
+        return (
+            points
+            + 2 * q[0] * cross
+            + 2 * torch.linalg.cross(q[1:].expand_as(points), cross)
+            + p[4:]
+        )
+
+    seen = (moved(torch.tensor([*turn, 1, 1, 1], dtype=dtype)) + level * noise(20, 3, seed=1)).to(
+        dtype
+    )
+    result = no.minimize(lambda p: (moved(p) - seen).square().sum(), torch.eye(7, dtype=dtype)[0])
+    assert result.success
+    assert (result.x[4:] - 1).abs().max() < level + 1e-5
+    assert 0.3 < result.x[:4].norm() < 3
+
+
+@pytest.mark.parametrize("dtype", [F32, F64])
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda p, x: p[0] * (p[1] * x + p[2]).exp(),
+        lambda p, x: p[0] * p[2] * (p[1] * x).exp(),
+        lambda p, x: (p[0] + p[2]) * (p[1] * x).exp(),
+    ],
+)
+def test_a_redundant_parameter(model, dtype):
+    x = torch.linspace(0, 2, 30, dtype=dtype)
+    rows = (2 * (-1.3 * x).exp() + 0.02 * noise(20, 30)).to(dtype)
+    starts = torch.tensor([1, -1, 0.5], dtype=dtype).expand(20, -1)
+    study = no.multistart(lambda p, y: (model(p, x) - y).square().sum(), starts, each=rows)
+    assert study.success.all()
+    assert study.x.abs().max() < 5
+    assert (study.x[:, 1] + 1.3).abs().max() < 0.1
+
+
+def test_as_many_starts_as_residuals():
+    t = torch.linspace(0, 1, 20, dtype=F64)
+    a = torch.stack([t, t * t], 1)
+    study = no.multistart(lambda p: (a @ (p - 1)).square().sum(), 20, init=(-3, 3), shape=2)
+    assert study.loss.max() < 1e-20
+
+
+def test_a_residual_that_is_the_parameter_itself():
+    p = torch.ones(3, dtype=F64, requires_grad=True)
+    optimizer = no.LevenbergMarquardt([p], max_iter=100)
+    optimizer.step(lambda: 30 * p.square().sum() - p.log().sum())
+    assert p.tolist() == pytest.approx([60**-0.5] * 3)
