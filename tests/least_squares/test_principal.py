@@ -10,7 +10,7 @@ from torch_newtonopt._least_squares.jacobians import choice, factored, routes
 from torch_newtonopt._least_squares.solvers import choice as solvers
 from torch_newtonopt._least_squares.solvers.base import Effort
 from torch_newtonopt._least_squares.solvers.basis import principal_basis
-from torch_newtonopt._least_squares.solvers.bounded import RIGID
+from torch_newtonopt._least_squares.solvers.bounded import stiffened
 
 pytestmark = pytest.mark.filterwarnings("ignore:the Jacobian of")
 F64 = torch.float64
@@ -84,7 +84,8 @@ def test_with_all_columns_the_step_is_exact(name, seed, pattern, monkeypatch):
     if pattern == "decay":
         fixed[:, n // 3 :] = 0.5
     elif pattern == "held":
-        fixed[:, ::17], g[:, ::17] = RIGID, 0
+        held = torch.arange(n)[None] % 17 == 0
+        fixed, g = stiffened(fixed, held), g.masked_fill(held, 0)
     elif pattern == "all different":
         fixed = draw(n, 3).exp()
     solution = torch.linalg.solve(true.T @ true + (fixed + damping)[0].diag(), g[0])

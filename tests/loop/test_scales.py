@@ -5,6 +5,7 @@ import torch
 from support import closure_for, every_method, rosenbrock, tensor
 
 import torch_newtonopt as no
+from torch_newtonopt._batch.rows import quietly
 from torch_newtonopt._loop.iteration import State, run
 from torch_newtonopt._objectives.function import FunctionObjective
 from torch_newtonopt._optim.optimizer import configure
@@ -36,7 +37,8 @@ def test_a_matrix_that_points_uphill_is_forgotten(method, starts):
         state.rule.k = 1.0  # no Hessian is due
     state.rule.matrix, state.rule.size = -torch.eye(2, dtype=F64).repeat(starts, 1, 1), 1.0
     settings, _ = configure(method, x[0], {"max_iter": 150})
-    assert (run(settings, objective, state).point.x - 1).abs().max() < 1e-5
+    with quietly(x):
+        assert (run(settings, objective, state).point.x - 1).abs().max() < 1e-5
 
 
 @every_method

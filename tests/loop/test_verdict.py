@@ -7,7 +7,8 @@ import torch
 from support import bowl, closure_for, on_squares, rosenbrock, tensor
 
 import torch_newtonopt as no
-from torch_newtonopt._least_squares.convergence import Verdict
+from torch_newtonopt._batch.rows import quietly
+from torch_newtonopt._least_squares.convergence import Digits, Verdict
 from torch_newtonopt._loop.probes import Floor, lower_point
 from torch_newtonopt._objectives.function import FunctionObjective
 
@@ -17,7 +18,8 @@ F64 = torch.float64
 def probed(fn, x):
     objective = FunctionObjective(fn, x, 0.0, None)
     point = objective.point(x)
-    return *lower_point(objective, point, Floor.of(point, point.loss), True), objective
+    with quietly(x):
+        return *lower_point(objective, point, Floor.of(point, point.loss), True), objective
 
 
 @pytest.mark.parametrize("centre", [0.0, 1e-9, 1.0, 1.7e9])
@@ -30,7 +32,7 @@ def test_a_fall_is_found_and_a_minimum_is_cleared(centre, width, size):
     x = torch.full((2, size), centre, dtype=F64)
     x[0, -1] += 0.1 * width
     lower, found, cleared, _ = probed(loss, x)
-    assert found.view(-1).tolist() == [True, False]
+    assert found.flatten().tolist() == [True, False]
     assert lower.loss[0] < 1.003
     assert cleared[1] == math.inf
 
@@ -63,7 +65,7 @@ def credulous(monkeypatch):
     """A model that claims convergence wherever it is."""
     rule = "torch_newtonopt._methods.levenberg_marquardt_rule"
     monkeypatch.setattr(f"{rule}.judge", lambda *args: Verdict(True, True))
-    monkeypatch.setattr(f"{rule}.negligible", lambda *args: True)
+    monkeypatch.setattr(Digits, "excess", lambda self, step: 0 * step[:, :1])
 
 
 @pytest.mark.usefixtures("credulous")

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from support import rosenbrock
 
 import torch_newtonopt as no
+from torch_newtonopt._batch.rows import measure
 from torch_newtonopt._linalg.algebras import adaptive_basis, hartley, reflect
 from torch_newtonopt._linalg.definite import inverse, reflected, shifted, solve
 from torch_newtonopt._linalg.gill_murray import gill_murray
@@ -170,7 +171,7 @@ def test_secant_equation_and_definiteness(
 def test_adaptive_basis_maps_s_to_y_at_any_ratio(n, seed, parallel, ratio):
     ((s, y),) = pairs(n, 1, seed, parallel)
     s, y = s[None], ratio * y[None]
-    mirrors, z = adaptive_basis(s, y, (s * y).sum().item(), balanced=False)
+    mirrors, z = adaptive_basis(s, y, *measure((s, y), s, y), balanced=False)
     assert (z > 0).all()
     assert (reflect(z * reflect(s, mirrors), mirrors[::-1]) - y).norm() < 1e-6 * y.norm()
 

@@ -14,6 +14,7 @@ from torch.autograd.function import BackwardCFunction
 from torch.autograd.functional import jacobian
 
 from .._batch.rows import combine
+from .._devices import chunk_for
 from .._torch_internals import output_dtypes, output_shapes
 
 # The largest intermediate of one chunk of Hessian rows. Beyond this the chunk leaves the cache,
@@ -98,7 +99,9 @@ class Graph:
     def matrix(self) -> Tensor:
         """All rows of the Hessian: vectorised where that works, otherwise one at a time."""
         n = self.gradient.shape[1]
-        most = CHUNK_BYTES // (self.survey.largest * self.gradient.element_size())
+        most = chunk_for(CHUNK_BYTES, self.gradient) // (
+            self.survey.largest * self.gradient.element_size()
+        )
         if min(most, n) > 1:
             with suppress(NoSecondDerivative, RuntimeError):
                 matrix = self._rows(math.ceil(n / math.ceil(n / most)), vectorize=True)

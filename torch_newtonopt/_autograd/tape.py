@@ -59,7 +59,7 @@ class BackwardRecorder(TorchFunctionMode):
 
     def __init__(self, params: Sequence[Tensor], skip: bool = False) -> None:
         super().__init__()
-        self._params, self._skip = params, skip
+        self._params, self.skips = params, skip
         self._versions: list[int] = []
         self.roots: list[Tensor] = []
         self.seeds: list[Tensor | None] = []
@@ -88,7 +88,7 @@ class BackwardRecorder(TorchFunctionMode):
             self.roots += roots
             self.seeds += seeds
         self._versions = [version(p) for p in self._params]
-        if self._skip and counts and not kwargs.get("create_graph"):
+        if self.skips and counts and not kwargs.get("create_graph"):
             for leaf in leaves(roots):
                 leaf.grad = torch.zeros_like(leaf) if leaf.grad is None else leaf.grad
         else:

@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from .rows import Column, index
+
 
 def compact(data: Tensor) -> Tensor:
     """A view with each repeated axis cut to one entry."""
@@ -16,9 +18,9 @@ def mapped(fn: Callable[[Tensor], Tensor], data: Tensor) -> Tensor:
     return fn(compact(data)).expand(data.shape) if repeated else fn(data)
 
 
-def rows_of_data(data: Tensor, rows: Tensor | slice) -> Tensor:
+def rows_of_data(data: Tensor, rows: Column | slice) -> Tensor:
     if isinstance(rows, slice):
         return data[rows]
     if data.stride(0) == 0:
         return data[:1].expand(len(rows), *data.shape[1:])
-    return data.index_select(0, rows.to(data.device))
+    return data.index_select(0, index(rows, data))

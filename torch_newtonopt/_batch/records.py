@@ -1,20 +1,21 @@
-"""Picking and merging the starts of dataclasses whose tensors have a leading axis of starts."""
+"""Picking and merging the starts of dataclasses whose tensors and arrays have a row for each."""
 
 from collections.abc import Callable
-from dataclasses import fields, is_dataclass
-from functools import cache
+from dataclasses import is_dataclass
 from typing import Any, Generic, TypeVar
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
-from .rows import Flag, Number, all_, any_, column, indices, where
+from .rows import Column, Flag, all_, any_, for_each, index, indices, mask
 
 T = TypeVar("T")
 _SHARED = {bool, int, float, type(None)}  # values that hold for all starts
 
 
-def take(value: T, rows: Tensor, in_place: bool = False) -> T:
+def take(value: T, rows: Column, in_place: bool = False) -> T:
     """The given starts of a tensor, of all in a list or a dataclass, or of what has a ``take``.
 
     Fields that held one tensor still do. With ``in_place``, matrices keep their storage and only
@@ -26,19 +27,21 @@ def take(value: T, rows: Tensor, in_place: bool = False) -> T:
 class _Taker:
     """Not a recursive closure, whose cycle would hold the tensors until a garbage collection."""
 
-    def __init__(self, rows: Tensor, in_place: bool) -> None:
+    def __init__(self, rows: Column, in_place: bool) -> None:
         self._rows, self._in_place = rows, in_place
         self._done: dict[int, Any] = {}
-        self._moves: tuple[Tensor, Tensor] | None = None
+        self._index: Tensor | None = None
+        self._moves: list[Tensor] | None = None
 
     def part(self, item: Any) -> Any:
         if type(item) in _SHARED:
             return item
         if (out := self._done.get(id(item))) is not None:
             return out
-        if isinstance(item, Tensor):
-            kept = self._in_place and item.ndim == 3
-            out = self._matrices(item) if kept else item.index_select(0, self._rows)
+        if type(item) is ndarray:
+            out = item.take(self._rows, 0)
+        elif isinstance(item, Tensor):
+            out = self._matrices(item) if self._in_place and item.ndim == 3 else self._copied(item)
         elif isinstance(item, list):
             out = [self.part(entry) for entry in item]
         elif is_dataclass(item):
@@ -48,13 +51,17 @@ class _Taker:
         self._done[id(item)] = out
         return out
 
+    def _copied(self, item: Tensor) -> Tensor:
+        if self._index is None:
+            self._index = index(self._rows, item)
+        return item.index_select(0, self._index)
+
     def _matrices(self, item: Tensor) -> Tensor:
-        rows = self._rows
         if self._moves is None:
-            moved = indices(rows != torch.arange(rows.shape[0], device=rows.device))
-            self._moves = moved, rows.index_select(0, moved)
+            moved = indices(self._rows != np.arange(len(self._rows)))
+            self._moves = [index(rows, item) for rows in (moved, self._rows[moved])]
         places, sources = self._moves
-        return item.index_copy_(0, places, item.index_select(0, sources))[: rows.shape[0]]
+        return item.index_copy_(0, places, item.index_select(0, sources))[: len(self._rows)]
 
 
 def _with_fields(record: T, values: dict[str, Any]) -> T:
@@ -72,73 +79,80 @@ def select(flag: Flag, a: T, b: T) -> T:
     """``where`` over every field of two dataclasses. A field that ``b`` lacks comes from ``a``."""
     if isinstance(flag, bool):
         return a if flag else b
-    count = int(torch.count_nonzero(flag))
-    return a if count == flag.shape[0] else _select(flag, a, b) if count else b
+    count = np.count_nonzero(flag)
+    return a if count == len(flag) else _select(flag, a, b, {}) if count else b
 
 
-def _select(flag: Flag, a: Any, b: Any) -> Any:
-    if a is b or b is None or type(a) is int:  # an int is bookkeeping that all starts share
+def _select(flag: Column, a: Any, b: Any, masks: dict[int, Tensor]) -> Any:
+    if a is b or b is None or (kind := type(a)) is int:  # an int is bookkeeping that all share
         return a
-    if isinstance(a, Tensor) or isinstance(b, Tensor):
-        return where(flag, a, b)
-    if isinstance(a, bool):
-        return a if a == b else flag if a else ~flag
-    if isinstance(a, float):
-        return a if a == b else where(flag, a, b)
-    if isinstance(a, list):
-        return [_select(flag, *pair) for pair in zip(a, b, strict=True)] if b else a
+    if kind is ndarray or type(b) is ndarray:
+        return np.where(flag, a, b)
+    if kind is float or kind is bool:
+        return a if a == b else np.where(flag, a, b)
+    if isinstance(a, Tensor):
+        if a.ndim not in masks:
+            masks[a.ndim] = mask(flag, a)
+        return torch.where(masks[a.ndim], a, b)
+    if kind is list:
+        return [_select(flag, *pair, masks) for pair in zip(a, b, strict=True)] if b else a
+    if a is None:
+        return b
     other = vars(b)
-    return _with_fields(a, {key: _select(flag, item, other[key]) for key, item in vars(a).items()})
+    return _with_fields(a, {k: _select(flag, item, other[k], masks) for k, item in vars(a).items()})
 
 
 def placed(flag: Flag, part: T, whole: T) -> T:
     """``whole``, with the rows of ``part`` in place of those of the flagged starts."""
-    assert isinstance(flag, Tensor)
-    return select(flag, take(part, flag.view(-1).cumsum(0).sub_(1).clamp_min_(0)), whole)
+    return select(flag, take(part, np.maximum(np.cumsum(flag) - 1, 0)), whole)
+
+
+def overwritten(record: T, rows: Column, part: T) -> T:
+    """``record``, whose tensors have had those of ``part`` written over these starts."""
+    for key, item in vars(record).items():
+        if isinstance(item, Tensor):
+            own = item.contiguous() if 0 in item.stride() else item
+            setattr(record, key, own.index_copy_(0, index(rows, item), vars(part)[key]))
+        elif is_dataclass(item):
+            overwritten(item, rows, vars(part)[key])
+    return record
 
 
 def alone(record: T, row: int) -> T:
     """One start of a dataclass, with Python values for its numbers and flags."""
 
-    def own(value: Any, scalar: bool) -> Any:
-        if isinstance(value, Tensor):
-            return value[row].item() if scalar else value[row : row + 1]
+    def own(value: Any) -> Any:
+        if isinstance(value, Tensor | ndarray):
+            return value[row].item() if type(value) is ndarray else value[row : row + 1]
         if isinstance(value, list):
-            return [own(item, scalar) for item in value]
+            return [own(item) for item in value]
         return alone(value, row) if is_dataclass(value) else value
 
-    scalars = _scalar_fields(type(record))  # type: ignore[arg-type]
-    return _with_fields(record, {k: own(item, k in scalars) for k, item in vars(record).items()})
+    return _with_fields(record, {key: own(item) for key, item in vars(record).items()})
 
 
-@cache
-def _scalar_fields(kind: type[Any]) -> set[str]:
-    return {f.name for f in fields(kind) if f.type in (Number, Flag, list[Number])}
-
-
-def survivors(flag: Flag) -> Tensor:
+def survivors(flag: Flag) -> Column:
     """``indices(flag)``, ordered so that as few starts as possible change place."""
-    rows = indices(flag)
-    assert isinstance(flag, Tensor)
-    count = rows.shape[0]
-    holes = indices(~flag[:count])
-    order = torch.arange(count, device=rows.device)
-    return order.index_copy_(0, holes, rows[count - holes.shape[0] :])
+    assert isinstance(flag, ndarray)
+    order = np.arange(len(rows := indices(flag)))
+    holes = indices(~flag[: len(rows)])
+    order[holes] = rows[len(rows) - len(holes) :]
+    return order
 
 
 class Collector(Generic[T]):
     """Puts together a dataclass with one row per start from the answers of sub-batches."""
 
     def __init__(self, default: T, like: Tensor) -> None:
-        self._base, self._like = default, like
-        self._pieces: list[tuple[Tensor, T]] = []
+        self._base, self._starts = default, len(like)
+        self._pieces: list[tuple[Column, T]] = []
 
     @property
     def count(self) -> int:
         """The starts that the pieces cover."""
-        return sum(rows.shape[0] for rows, _ in self._pieces)
+        return sum(len(rows) for rows, _ in self._pieces)
 
-    def put(self, value: T, flag: Flag, rows: Tensor | None) -> None:
+    def put(self, value: T, flag: Flag, rows: Column | None) -> None:
         """Keep ``value`` where ``flag`` holds. It covers the starts ``rows``, or all of them."""
         if not all_(flag):
             chosen = indices(flag)
@@ -151,7 +165,7 @@ class Collector(Generic[T]):
     def collect(self) -> T:
         return self._merge(self._base, self._pieces) if self._pieces else self._base
 
-    def _merge(self, base: Any, pieces: list[tuple[Tensor, Any]]) -> Any:
+    def _merge(self, base: Any, pieces: list[tuple[Column, Any]]) -> Any:
         if base is None or (type(base) is bool and all(piece is base for _, piece in pieces)):
             return base
         if is_dataclass(base):
@@ -159,18 +173,19 @@ class Collector(Generic[T]):
             for key, item in vars(base).items():
                 setattr(out, key, self._merge(item, [(r, vars(p)[key]) for r, p in pieces]))
             return out
-        merged = base.clone() if isinstance(base, Tensor) else column(base, self._like)
-        merged = merged.bool() if type(base) is bool else merged
+        if isinstance(base, Tensor):
+            numbers, parts = zip(*pieces, strict=True)
+            return base.index_copy(0, index(np.concatenate(numbers), base), torch.cat(parts))
+        merged = for_each(base, self._starts).copy()
         for rows, piece in pieces:
             merged[rows] = piece
         return merged
 
 
-def only_where(needed: Flag, default: Tensor, fn: Callable[..., Any], *operands: Any) -> Any:
+def only_where(needed: Flag, default: Any, fn: Callable[..., Any], *operands: Any) -> Any:
     """``fn`` of the needed starts' rows of the operands, and ``default`` for the other starts."""
     if all_(needed):
         return fn(*operands)
-    if any_(needed):
-        rows = indices(needed)
-        default[rows] = fn(*(take(operand, rows) for operand in operands))
-    return default
+    if not any_(needed):
+        return default
+    return placed(needed, fn(*take([*operands], indices(needed))), default)

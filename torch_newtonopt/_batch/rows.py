@@ -1,9 +1,9 @@
-"""Arithmetic over the leading axis of starts.
+"""Arithmetic over the leading axis of starts. Vectors live on the device, and numbers on the host.
 
 Vectors are ``[starts, n]`` tensors. A number or a flag that each start has for itself is a
-``[starts, 1]`` tensor (float64 or bool), or a plain Python value that holds for all of them.
-Reductions over a single start give Python values, so the same line of an algorithm costs
-nanoseconds in an optimizer and one tensor operation in a study.
+``[starts, 1]`` NumPy array (float64 or bool), or a plain Python value that holds for all of them.
+Reductions over a single start give Python values. So the same line of an algorithm costs
+nanoseconds in an optimizer and a microsecond in a study, and launches nothing on the device.
 
 The functions below never raise on a zero divisor, a negative root or an overflow. Use them, and
 ``&`` and ``|``, in place of ``/``, ``**``, ``not``, ``min`` and ``max``.
@@ -11,29 +11,42 @@ The functions below never raise on a zero divisor, a negative root or an overflo
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
 
+import numpy as np
 import torch
+from numpy import ndarray
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import linear
 
-Number: TypeAlias = float | Tensor
-Flag: TypeAlias = bool | Tensor
+from .._devices import widest
+
+Column: TypeAlias = NDArray[Any]
+Number: TypeAlias = float | Column
+Flag: TypeAlias = bool | Column
+Measured: TypeAlias = (
+    Tensor | tuple[Tensor, Tensor]
+)  # a vector for its norm, or two for their product
 
 # Outside this range a float32 sum of products may have overflowed or lost its digits.
 _SMALL, _LARGE = 1e-30, 1e30
 
-
 magnitude: Callable[[Number], Number] = abs  # type: ignore[assignment]
 
 
+def quietly(x: Tensor) -> AbstractContextManager[Any]:
+    """For work on the starts ``x``. A failed start's NaN is a value, and no cause for a warning."""
+    return np.errstate(all="ignore") if len(x) > 1 else nullcontext()
+
+
 def any_(flag: Flag) -> bool:
-    return flag if isinstance(flag, bool) else bool(flag.any())
+    return flag if isinstance(flag, bool) else bool(np.count_nonzero(flag))
 
 
 def all_(flag: Flag) -> bool:
-    return flag if isinstance(flag, bool) else bool(flag.all())
+    return flag if isinstance(flag, bool) else bool(np.count_nonzero(flag) == len(flag))
 
 
 def not_(flag: Flag) -> Flag:
@@ -41,35 +54,26 @@ def not_(flag: Flag) -> Flag:
 
 
 def finite(a: Number) -> Flag:
-    if type(a) is float or not isinstance(a, Tensor):
-        return math.isfinite(a)
-    return a.abs() < _constant(math.inf, a.device)
+    return np.isfinite(a) if isinstance(a, ndarray) else math.isfinite(a)
 
 
 def positive(a: Number) -> Flag:
     """Above zero and finite."""
-    if type(a) is float or not isinstance(a, Tensor):
-        return 0 < a < math.inf
-    return (a > _constant(0.0, a.device)).logical_and_(a < _constant(math.inf, a.device))
+    return (a > 0) & (a < math.inf)
 
 
 def where(flag: Flag, a: Any, b: Any) -> Any:
     """Choose, for each start, between two numbers, vectors or matrices."""
     if isinstance(flag, bool):
         return a if flag else b
-    if type(a) is float:
-        a = _constant(a, flag.device)
-    elif not isinstance(a, Tensor) and not isinstance(b, Tensor):
-        a = torch.full_like(flag, a, dtype=torch.float64)
-    elif getattr(a, "ndim", 0) == 3:
-        flag = flag.unsqueeze(2)
-    return torch.where(flag, a, _constant(b, flag.device) if type(b) is float else b)
-
-
-@lru_cache(maxsize=64)
-def _constant(value: float, device: torch.device) -> Tensor:
-    """torch would wrap a number anew in each operation, which doubles the cost of a small one."""
-    return torch.tensor(value, dtype=torch.float64, device=device)
+    like = a if isinstance(a, Tensor) else b
+    if not isinstance(like, Tensor):
+        return np.where(flag, a, b)
+    if (count := np.count_nonzero(flag)) == len(flag) and like is a:
+        return a
+    if not count and isinstance(b, Tensor):
+        return b
+    return torch.where(mask(flag, like), a, b)
 
 
 def divide(a: Number, b: Number) -> Number:
@@ -80,8 +84,8 @@ def divide(a: Number, b: Number) -> Number:
 
 
 def sqrt(a: Number) -> Number:
-    if isinstance(a, Tensor):
-        return a.sqrt()
+    if isinstance(a, ndarray):
+        return np.sqrt(a)
     return math.sqrt(a) if a >= 0 else math.nan
 
 
@@ -100,59 +104,91 @@ def clamp(a: Number, low: Number, high: Number) -> Number:
     return minimum(maximum(a, low), high)
 
 
+# From the device. Each call makes it finish its work first, so ask for several values at once.
+
+
 def numbers(values: Tensor) -> Number:
     """One value per start, in the form that this module works on."""
-    return values.item() if values.shape[0] == 1 else values.reshape(-1, 1).double()
+    if values.shape[0] == 1:
+        return values.item()
+    return values.numpy(force=True).astype(np.float64).reshape(-1, 1)
 
 
 def flags(values: Tensor) -> Flag:
-    return bool(values) if values.shape[0] == 1 else values.reshape(-1, 1)
+    return bool(values) if values.shape[0] == 1 else values.numpy(force=True).reshape(-1, 1)
 
 
-def column(a: Number, like: Tensor) -> Tensor:
-    """``a`` as a float64 ``[starts, 1]`` tensor for the starts of ``like``."""
-    if isinstance(a, Tensor):
-        return a.double()
-    return torch.full((like.shape[0], 1), a, dtype=torch.float64, device=like.device)
+def read(*columns: Tensor) -> list[Number]:
+    """``numbers`` of several ``[starts, 1]`` tensors, in one transfer. Truth values are 0 and 1."""
+    table = torch.cat(columns, dim=1)
+    if table.shape[0] == 1:
+        return table.tolist()[0]
+    return [*np.array(table.numpy(force=True).T, np.float64, order="C")[..., None]]
+
+
+def measure(*items: Measured) -> list[Number]:
+    """The norm of each vector and the dot product of each pair, in one transfer."""
+    parts = [inner(*item) if isinstance(item, tuple) else _length(item) for item in items]
+    values = [numbers(parts[0])] if len(parts) == 1 else read(*parts)
+    if parts[0].dtype is torch.float32:
+        for i, (item, value) in enumerate(zip(items, values, strict=True)):
+            size = magnitude(value) if isinstance(item, tuple) else value * value
+            if not all_((size > _SMALL) & (size < _LARGE)):
+                wide = (
+                    (_widen(item[0]), _widen(item[1])) if isinstance(item, tuple) else _widen(item)
+                )
+                (values[i],) = measure(wide)
+    return values
 
 
 def dot(a: Tensor, b: Tensor) -> Number:
-    value: Number = linear(a, b).item() if a.shape[0] == 1 else (a * b).sum(1, True).double()
-    if a.dtype is torch.float32 and not _in_range(value):
-        return dot(_widen(a), _widen(b))
-    return value
+    return numbers(inner(a, b)) if a.dtype is torch.float64 else measure((a, b))[0]
 
 
 def norm(a: Tensor) -> Number:
-    if a.shape[0] == 1:
-        value: Number = torch.linalg.vector_norm(a).item()
-    else:
-        value = torch.linalg.vector_norm(a, dim=1, keepdim=True).double()
-    if a.dtype is torch.float32 and not _in_range(value * value):
-        return norm(_widen(a))
-    return value
+    return numbers(_length(a)) if a.dtype is torch.float64 else measure(a)[0]
 
 
-def _in_range(value: Number) -> bool:
-    size = magnitude(value)
-    return all_((size > _SMALL) & (size < _LARGE))
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """``dot`` as a ``[starts, 1]`` tensor, for a coefficient that nothing branches on."""
+    return linear(a, b) if a.shape[0] == 1 else (a * b).sum(1, True)
+
+
+def _length(a: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(a, dim=1, keepdim=True)
 
 
 def _widen(a: Tensor) -> Tensor:
-    return (a.cpu() if a.is_mps else a).double()
+    return (a if widest(a) is torch.float64 else a.cpu()).double()
 
 
-def scale(v: Tensor, a: Number, out: Tensor | None = None) -> Tensor:
+# To the device.
+
+
+def column(a: Number | Flag, like: Tensor) -> Tensor:
+    """``a`` as a ``[starts, 1]`` tensor with the starts, the dtype and the device of ``like``."""
+    if isinstance(a, ndarray):
+        return torch.from_numpy(a).to(like.dtype).to(like.device)
+    return like.new_full((like.shape[0], 1), 1.0).mul_(a)  # which may overflow, unlike a fill
+
+
+def mask(flag: Flag, like: Tensor) -> Tensor:
+    """``flag`` as a tensor that broadcasts over each start's part of ``like``."""
+    rows = np.full(len(like), flag) if isinstance(flag, bool) else flag
+    return torch.from_numpy(rows.reshape(-1, *[1] * (like.ndim - 1))).to(like.device)
+
+
+def scale(v: Tensor, a: Number | Tensor, out: Tensor | None = None) -> Tensor:
     """Each start's vector or matrix times its number."""
-    if type(a) is not float and isinstance(a, Tensor):
-        a = (a if v.ndim == 2 else a.unsqueeze(2)).to(v.dtype)
+    if isinstance(a, ndarray):
+        a = column(a if v.ndim == 2 else a[..., None], v)
     return torch.mul(v, a, out=out)
 
 
-def add(u: Tensor, a: Number, v: Tensor, out: Tensor | None = None) -> Tensor:
+def add(u: Tensor, a: Number | Tensor, v: Tensor, out: Tensor | None = None) -> Tensor:
     """``u + a v`` for vectors. For millions of values, ``out=u`` is several times as fast."""
-    if type(a) is not float and isinstance(a, Tensor):
-        return torch.addcmul(u, a.to(v.dtype), v, out=out)
+    if type(a) is not float and isinstance(a, ndarray | Tensor):
+        return torch.addcmul(u, a if isinstance(a, Tensor) else column(a, v), v, out=out)
     return torch.add(u, v, alpha=a, out=out) if abs(a) < _LARGE else torch.add(u, v * a, out=out)
 
 
@@ -178,7 +214,24 @@ def projections(v: Tensor, rows: Tensor) -> Tensor:
     return torch.bmm(rows, v.mT).mT  # in a batch that exceeds the cache, nearly twice as fast
 
 
-def indices(flag: Flag) -> Tensor:
+# Starts by their numbers, which are on the host too.
+
+
+def indices(flag: Flag) -> Column:
     """The starts that a mixed flag holds for."""
-    assert isinstance(flag, Tensor)
-    return flag.view(-1).nonzero().view(-1)
+    assert isinstance(flag, ndarray)
+    return np.flatnonzero(flag)
+
+
+def index(rows: Column, like: Tensor) -> Tensor:
+    return torch.from_numpy(rows).to(like.device)
+
+
+def for_each(a: Number | Flag, count: int) -> Column:
+    """``a`` as a column of ``count`` starts."""
+    return a if isinstance(a, ndarray) else np.full((count, 1), a)
+
+
+def as_tensor(a: Number | Flag, count: int) -> Tensor:
+    """``a`` as a flat tensor on the CPU, for a table of results."""
+    return torch.from_numpy(for_each(a, count).flatten())

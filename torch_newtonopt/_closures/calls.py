@@ -15,11 +15,14 @@ from .._autograd.capture import BackwardCapture
 from .._autograd.graph import passes_through_single
 from .._autograd.switches import twice_differentiable
 from .._autograd.tape import BackwardRecorder
+from .._batch.rows import read
+from .._subclasses import as_plain
 from .._torch_internals import is_compiled
+from .._tracing.recorder import is_recording, unrecorded
 from .._warn import warn
 from .clipping import warn_of_clipping
 from .diagnostics import Diagnostics
-from .mistakes import FORWARD_OUTSIDE, UNDEFINED, explain, lacks_graph, loss_value
+from .mistakes import FORWARD_OUTSIDE, UNDEFINED, check_loss, explain, lacks_graph, loss_value
 from .modes import CallerModes
 from .parameters import Parameters
 from .referenced import named_modules
@@ -46,6 +49,7 @@ class Calls:
         self._returned: Callable[[], Any] = lambda: None  # the first loss, held weakly
         self._recorder: BackwardRecorder | None = None
         self._reads_gradients = False  # of its inputs, so that its backward passes must run
+        self.left: Tensor | None = None  # the weights after the last call, if it changed them
         self.first_loss: Any = None
         self.kinds: list[int | None] = []  # each gradient's sparse dimensions; None if absent
 
@@ -57,7 +61,7 @@ class Calls:
                 self._returned = weakref.ref(returned)
             if returned is None:
                 raise Skipped
-            loss = loss_value(returned)
+            loss = self._value(returned)
             grads = self._gradients(returned, loss)
         except RuntimeError as error:
             explain(error)
@@ -74,6 +78,23 @@ class Calls:
         self.kinds = [g if g is None else g.sparse_dim() for g in grads]
         return loss, self.params.gather(grads)
 
+    def _value(self, returned: Any) -> float:
+        """The loss. The same read of the device shows whether the call has changed the weights."""
+        if self._recorder is not None and self._recorder.skips and isinstance(returned, Tensor):
+            return 0.0  # a call for the graph alone, where a NaN shows in the residuals
+        changes = self.params.changes()
+        if (
+            isinstance(returned, Tensor)
+            and returned.device == changes.device
+            and not is_recording()
+        ):
+            check_loss(returned, "closure")
+            loss, changed = read(as_plain(returned).detach().view(1, 1), changes)
+        else:
+            loss, changed = loss_value(returned), unrecorded(bool)(changes)
+        self.left = self.params.read() if changed else None
+        return float(loss)
+
     def _note_precision(self, returned: Any) -> None:
         """A graph that has proved to be all float64 is not walked again in later steps."""
         roots = [returned] if isinstance(returned, Tensor) else []
@@ -82,10 +103,14 @@ class Calls:
             self._diagnostics.single = passes_through_single(roots, self.params.tensors)
 
     def again(self, x: Tensor) -> tuple[float, Tensor]:
-        """The same at a trial point, with NaN for what the closure does not define there."""
+        """The same at a trial point, with NaN for what the closure does not define there.
+
+        While backward passes are skipped, it tells only whether the loss is defined.
+        """
+        self.left = None
         try:
             returned = self.run(x)
-            loss = loss_value(returned)
+            loss = self._value(returned)
             if returned is self._returned() and getattr(returned, "grad_fn", None) is not None:
                 raise RuntimeError(FORWARD_OUTSIDE)
             grads = self._gradients(returned, loss)
@@ -96,6 +121,8 @@ class Calls:
                 explain(error)
                 raise
             loss, grads = math.nan, None
+        if self._recorder is not None and self._recorder.skips:
+            return math.nan if grads is None else loss, x
         return loss, torch.full_like(x, math.nan) if grads is None else self.params.gather(grads)
 
     def run(self, x: Tensor, mode: AbstractContextManager[Any] | None = None) -> Any:

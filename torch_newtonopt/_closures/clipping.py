@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from .._devices import truths
 from .._torch_internals import version
 from .._warn import warn
 from .diagnostics import Diagnostics
@@ -17,7 +18,8 @@ def warn_of_clipping(params: Sequence[Tensor], diagnostics: Diagnostics) -> Iter
 
     def note(p: Tensor) -> None:
         if p in left:  # another backward pass, which zero_grad may have come before
-            for other in [q for q in left if q.grad is None or not q.grad.any()]:
+            kept = truths([q.grad is not None and q.grad.any() for q in left])
+            for other in [q for q, stays in zip(left, kept, strict=True) if not stays or q is p]:
                 del left[other]
         if p.grad is not None:
             left[p] = p.grad, version(p.grad), p.grad.detach().clone()
@@ -29,12 +31,13 @@ def warn_of_clipping(params: Sequence[Tensor], diagnostics: Diagnostics) -> Iter
         for handle in handles:
             handle.remove()
     # The version shows a clip that is in place but has not bitten yet; the values, one on .data.
-    if any(
+    changes = [
         p.grad is not grad
         or version(grad) != seen
-        or not (grad.is_sparse or torch.allclose(grad, copy, rtol=0, atol=0, equal_nan=True))
+        or (not grad.is_sparse and ~torch.isclose(grad, copy, 0, 0, equal_nan=True).all())
         for p, (grad, seen, copy) in left.items()
-    ):
+    ]
+    if any(truths(changes)):
         diagnostics.clips = True
         warn(
             "the closure changes the gradients after backward, as gradient clipping does. They no "

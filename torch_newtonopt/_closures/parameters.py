@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+from .._devices import truths
 from .._torch_internals import copy_all, flatten_all
 from .._tracing.recorder import unrecorded
 
@@ -71,10 +72,12 @@ class Parameters:
         self._views: list[Tensor] = []
         self._places: list[Any] = []
         values = self._values()
-        self._shapes = [value.shape for value in values]
+        self.shapes = [value.shape for value in values]
         self._sizes = [value.numel() for value in values]
         self._buffer = values[0].new_empty(1, sum(self._sizes))
         self._slots = self._split(self._buffer)  # they hold what was last read or written
+        self._bits = torch.int64 if self._buffer.dtype is torch.float64 else torch.int32
+        self._written = self._buffer[0].view(self._bits)
         self.decay: float | Tensor = decays[self.tensors[0]]
         if len(set(decays.values())) > 1:
             for slot, decay in zip(self._slots, decays.values(), strict=True):
@@ -83,7 +86,7 @@ class Parameters:
 
     def _split(self, x: Tensor) -> list[Tensor]:
         parts = x[0].split(self._sizes)
-        return [part.view(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+        return [part.view(shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
     def _values(self) -> list[Tensor]:
         """Real views of the parameters, made anew if a closure has replaced their storage."""
@@ -92,17 +95,16 @@ class Parameters:
             self._places, self._views = places, [_real(p.detach()) for p in self.tensors]
         return self._views
 
+    @unrecorded
     def read(self) -> Tensor:
         copy_all(self._slots, self._values())
         return self._buffer.clone()
 
     @unrecorded
-    def changed(self) -> Tensor | None:
-        """The weights, unless they are still those that were written."""
-        values = self._values() if self._complex else self.tensors
-        if all(map(torch.equal, values, self._slots)) or self._buffer.isnan().any():
-            return None
-        return self.read()
+    def changes(self) -> Tensor:
+        """Whether any bit of the weights differs from what was written, as a ``[1, 1]`` tensor."""
+        flat = flatten_all(self._values()).view(self._bits)
+        return torch.ne(flat, self._written).any().view(1, 1)
 
     @unrecorded
     def write(self, x: Tensor) -> None:
@@ -128,9 +130,12 @@ class Parameters:
 
     def write_grads(self, flat: Tensor, sparse_dims: Sequence[int | None]) -> None:
         """Set each ``.grad`` from ``flat``. A zero one stays absent where its entry is None."""
-        for p, part, dims in zip(self.tensors, self._split(flat), sparse_dims, strict=True):
+        parts, used = self._split(flat), [True] * len(self.tensors)
+        if None in sparse_dims:
+            used = truths([part.any() for part in parts])
+        for p, part, dims, nonzero in zip(self.tensors, parts, sparse_dims, used, strict=True):
             p.grad = None
-            if dims is not None or part.any():
+            if dims is not None or nonzero:
                 grad = torch.empty_like(p, requires_grad=False)
                 _real(grad).copy_(part)
                 p.grad = grad.to_sparse(dims) if dims else grad

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._devices import truths
 from .._torch_internals import own_buffers
 from .._tracing.recorder import unrecorded
 
@@ -71,8 +72,10 @@ class Replay:
                 if not same(old, new := get()):
                     self._before.append(partial(put, old))
                     self._after.append(partial(put, new))
-            for buffer in buffers:
-                if buffer.changed():
+            for buffer, changed in zip(
+                buffers, truths([b.changed() for b in buffers]), strict=True
+            ):
+                if changed:
                     self._old_buffers.append(buffer.restore)
                     self._after.append(_Buffer(buffer.module, buffer.name).restore)
 
@@ -110,9 +113,11 @@ class _Buffer:
             and tensor.layout == torch.strided
         ]
 
-    def changed(self) -> bool:
+    def changed(self) -> bool | Tensor:
         now = getattr(self.module, self.name, None)
-        return now is not None and (now is not self._tensor or not torch.equal(now, self._copy))
+        if now is not self._tensor or now.shape != self._copy.shape:
+            return now is not None
+        return (now != self._copy).any()
 
     def restore(self) -> None:
         if self._tensor.shape == self._copy.shape:

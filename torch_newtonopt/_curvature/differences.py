@@ -66,7 +66,7 @@ def _inside(objective: Objective, point: Point, v: Tensor, h: Number) -> Tensor:
     ends = []
     for part in (shift.masked_fill(back, 0), -shift.masked_fill(~back, 0)):
         moves = flags(part.any(1))
-        known = where(moves, torch.full_like(x, math.nan), point.true_grad).clone()
+        known = where(moves, torch.full_like(x, math.nan), point.true_grad)
         ends.append(
             only_where(moves & not_(objective.spent()), known, gradient, objective, x + part)
         )

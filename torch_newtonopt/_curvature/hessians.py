@@ -48,7 +48,7 @@ class Curvature:
 
         A held variable is coupled to no other, so Newton steps are those of the free ones.
         """
-        rows, point = self._rows(), self._point
+        rows, point = self.rows(), self._point
         self._objective.counters.add("n_hessian")
         matrix = (rows + rows.mT).mul_(0.5)
         if self._held is not None:
@@ -64,7 +64,8 @@ class Curvature:
     def _free(self, v: Tensor) -> Tensor:
         return v if self._held is None else v.masked_fill(self._held, 0)
 
-    def _rows(self) -> Tensor:
+    def rows(self) -> Tensor:
+        """The Hessian as it is found: not yet symmetric, and perhaps not finite."""
         objective, x = self._objective, self._point.x
         n = x.shape[1]
         if self._graph is not None:

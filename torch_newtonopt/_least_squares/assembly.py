@@ -7,10 +7,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._autograd.graph import probe_vector
 from .._autograd.tape import Tape
+from .._devices import truths, widest
 from .._memory import is_out_of_memory
-from .jacobians.choice import disagree
-from .jacobians.factored import FactoredJacobian, Layout
+from .jacobians.choice import IN_HALF, disagree
+from .jacobians.factored import FactoredJacobian
+from .jacobians.layout import Layouts
 from .jacobians.routes import Backward, Block, Diagonal, Route
 from .model import Dense, Model
 from .solvers.base import Effort, System
@@ -47,16 +50,19 @@ def in_order(values: list[Tensor], routes: list[Route | Diagonal], like: Tensor)
         for part, route in zip(values, routes, strict=True)
         if isinstance(route, Route)
     ]
-    return torch.cat([like[:, :0], *parts], dim=1)  # a copy: a residual may be a parameter itself
+    # Always a copy, since a residual may be a parameter itself.
+    return torch.cat(parts, dim=1) if parts else like[:, :0]
 
 
-def assemble(blocks: list[Block], routes: list[Route | Diagonal], request: Request) -> Model:
+def assemble(
+    blocks: list[Block], routes: list[Route | Diagonal], request: Request, layouts: Layouts
+) -> Model:
     """The model of this process's residuals, in float64."""
     tape = blocks[0].tape
-    zeros = torch.zeros_like(tape.x, dtype=tape.x.dtype if tape.x.is_mps else torch.float64)
+    zeros = torch.zeros_like(tape.x, dtype=widest(tape.x))
     terms = [(i, blocks[i], route) for i, route in enumerate(routes) if isinstance(route, Route)]
     penalties = [(i, route) for i, route in enumerate(routes) if isinstance(route, Diagonal)]
-    jacobian, system, size = _linear_part(terms, tape, zeros, request)
+    jacobian, system, size = _linear_part(terms, tape, zeros, request, layouts)
     slopes = {i: r.slopes(blocks[i]).to(zeros).nan_to_num(0.0, 0.0, 0.0) for i, r in penalties}
     diagonal = sum((slope * slope for slope in slopes.values()), zeros)
     columns = system.diagonal() + diagonal
@@ -69,7 +75,7 @@ def assemble(blocks: list[Block], routes: list[Route | Diagonal], request: Reque
     if wrong and jacobian.dtype is torch.float32 and tape.x.dtype is torch.float64:
         # The derivatives may only be beyond the range of float32.
         precise = replace(request.effort, needs_double=True)
-        return assemble(blocks, routes, replace(request, effort=precise))
+        return assemble(blocks, routes, replace(request, effort=precise), layouts)
     if wrong := [i for i in wrong if not routes[i].plain]:
         raise RouteFailed(wrong)
     return Model(
@@ -88,7 +94,7 @@ def assemble(blocks: list[Block], routes: list[Route | Diagonal], request: Reque
 
 
 def _linear_part(
-    terms: Terms, tape: Tape, like: Tensor, request: Request
+    terms: Terms, tape: Tape, like: Tensor, request: Request, layouts: Layouts
 ) -> tuple[Dense | FactoredJacobian, System, Size]:
     """The Jacobian, in the form that suits the cheapest solver, and that solver."""
     m, n = sum(block.residuals.shape[1] for _, block, _ in terms), like.shape[1]
@@ -103,7 +109,7 @@ def _linear_part(
         return dense, exact_system(kind, [dense.matrix], like), size
     single = kind is PrincipalColumns and not request.effort.needs_double
     jacobian = FactoredJacobian(
-        Layout(weights, like), like, torch.float32 if single else tape.x.dtype
+        layouts.of(weights, like), like, torch.float32 if single else tape.x.dtype
     )
     for i, block, route in terms:
         if isinstance(route, Backward) and not (kind.exact and small):
@@ -132,6 +138,9 @@ def _dense(terms: Terms, like: Tensor, m: int) -> Dense:
     for i, block, route in terms:
         with _blaming(i):
             for piece in route.rows(block):
+                if piece.shape == matrix.shape and piece.dtype is matrix.dtype:
+                    matrix = piece  # all of it, which needs no copy
+                    break
                 matrix[:, done : done + piece.shape[1]] = piece
                 done += piece.shape[1]
     return Dense(matrix.nan_to_num_(0.0, 0.0, 0.0))
@@ -152,21 +161,29 @@ def _wrong_terms(
     probes = [
         (b.residuals.detach() * b.scales).to(columns).nan_to_num(0.0, 0.0, 0.0) for b in blocks
     ]
-    size = (columns * torch.cat(probes, dim=1).square().mean(1, keepdim=True)).sqrt()
+    joined = probes[0] if len(probes) == 1 else torch.cat(probes, dim=1)
+    size = columns.sqrt().mul_(joined.norm(dim=1, keepdim=True) / joined.shape[1] ** 0.5)
     double = all(block.precision is torch.float64 for block in blocks)
+    computed_as = torch.float64 if double else torch.float32
 
-    def differs(ours: Tensor, true: Tensor) -> bool:
-        computed_as = torch.float64 if double else torch.float32
+    def differs(ours: Tensor, true: Tensor, size: Tensor = size) -> bool:
         return bool(disagree(ours, true, size, computed_as, kept_as).any())
 
+    def is_wrong(i: int, block: Block) -> bool:
+        v, usual = probes[i], size
+        if block.in_half:  # small residuals underflow, and their roundings add up in step
+            v, usual = probe_vector(v), IN_HALF * columns.sqrt()
+        alone = [v if j == i else torch.zeros_like(other) for j, other in enumerate(probes)]
+        return differs(product(alone), block.pull(v), usual)
+
     total = product(probes)
-    if tape.gradient is not None and not differs(total, sign * tape.gradient):
-        return [], tape.batched or not ((tape.gradient == 0) & (total != 0)).any()
+    if (real := tape.gradient) is not None:
+        wrong = disagree(total, real if sign > 0 else -real, size, computed_as, kept_as).any()
+        # Only a closure can set entries of its gradient to zero.
+        found = truths([wrong, not tape.batched and ((real == 0) & (total != 0)).any()])
+        if not found[0]:
+            return [], not found[1]
     seeds = [(v * b.scales).to(b.residuals.dtype) for b, v in zip(blocks, probes, strict=True)]
     if not differs(total, tape.pull([block.residuals for block in blocks], seeds)):
         return [], False
-    return [
-        i
-        for i, block in enumerate(blocks)
-        if differs(product([v * (j == i) for j, v in enumerate(probes)]), block.pull(probes[i]))
-    ], False
+    return [i for i, block in enumerate(blocks) if is_wrong(i, block)], False

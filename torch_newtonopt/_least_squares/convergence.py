@@ -7,15 +7,30 @@ The residuals' rounding is about ``ε ‖J diag(x)‖``, unless some ``xᵢ`` is
 subtracts exactly. So that figure may excuse a step that has failed, but never one that is untried.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._batch.rows import Flag, Number, any_, dot, flags, magnitude, norm, not_, numbers
+from .._batch.rows import (
+    Flag,
+    Number,
+    any_,
+    column,
+    inner,
+    magnitude,
+    maximum,
+    norm,
+    numbers,
+    read,
+    sqrt,
+    where,
+)
 from .._objectives.point import Point, rounding_noise
 from .model import Model
+from .solvers.direct import Triangular
 
 # Relative steps: one that is not worth taking, and one that is small if no more can be had.
 _NEGLIGIBLE = {torch.float32: 1e-7, torch.float64: 1e-12}
@@ -28,6 +43,7 @@ _HIDDEN_FALL, _HIDDEN_FALL_OF_ONE = 1e3, 1e2
 # A column has merged with the others if its pivot has lost six digits, from one that lay three
 # digits above the factorisation's resolution.
 _PIVOT_LOSS, _CLEAR_PIVOT = 1e-6, 1e3
+_DEPENDENT = 2 / 3  # the power of eps below which a pivot shows a free direction
 # A parameter whose whole value moves the residuals by more than this many times their largest norm
 # is mostly an offset.
 _OFFSET = 100
@@ -45,94 +61,132 @@ class FitRecords:
     columns: Tensor | None = None  # the diagonal of JᵀJ
     largest_x: Tensor | None = None  # |x|
     pivots: Tensor | None = None  # in order of size
-    misfit: Tensor | None = None  # the norm of the residuals
+    misfit: Number = 0.0  # the norm of the weighted residuals
 
     def without_offsets(self, effects: Tensor) -> Tensor:
         """How far each parameter's size moves the residuals, from how far its whole value does."""
-        assert self.misfit is not None
-        return effects.where(effects <= _OFFSET * self.misfit, self.misfit)
-
-    def note(self, point: Point, model: Model) -> None:
-        self.columns = _larger(self.columns, model.columns)
-        self.largest_x = _larger(self.largest_x, point.x.abs().to(model.columns))
-        self.misfit = _larger(self.misfit, model.misfit)
-        self.pivots = _larger(
-            self.pivots if self.pivots is None else self.pivots.sort()[0], model.pivots
-        )
+        misfit = column(self.misfit, effects)
+        return effects.where(effects <= _OFFSET * misfit, misfit)
 
 
-def _larger(old: Tensor | None, new: Tensor | None) -> Tensor | None:
-    return new if old is None or new is None else torch.maximum(old, new)
+@dataclass
+class Digits:
+    """What can be told apart at one point."""
+
+    misfit: Number  # the norm of the weighted residuals
+    rounding: Number  # how far the parameters' rounding may move them
+    vanished: Flag  # they are zero, on the scale of the run
+    free: Flag  # some direction has no effect on them
+    pivots: Tensor | None  # of a small fit: each column's sine to those before it, in order of size
+    sizes: Tensor  # |x|, without offsets
+    invisible: Tensor  # the moves of the parameters that are lost in rounding
+    negligible: float  # the share of its size by which a parameter's move is not worth making
+
+    def excess(self, step: Tensor, share: float | None = None) -> Tensor:
+        """``[starts, 1]``: zero or less if no parameter moves by more than that share."""
+        allowed = torch.add(self.invisible, self.sizes, alpha=share or self.negligible)
+        return (step.abs() - allowed).amax(1, keepdim=True)
 
 
-def _rounding(effects: Tensor, point: Point) -> Tensor:
-    return _ROUNDINGS * point.eps * effects.norm(dim=1, keepdim=True)
+def digits_at(point: Point, model: Model, records: FitRecords) -> Digits:
+    """It also brings the records up to date."""
+    eps, lengths, value = point.eps, model.columns.sqrt(), point.x.abs().to(model.columns)
+    effects, pivots = lengths * value, _pivots(model, lengths)
+    wanted = [_row_norms(model.residuals * model.scales), _row_norms(effects)]
+    if pivots is not None:  # a column of zeros has a pivot of zero, and a curvature of its own
+        wanted.append((pivots < eps**_DEPENDENT).sum(1, True) > (lengths == 0).sum(1, True))
+    misfit, extent, *free = read(*wanted)
+    records.misfit = maximum(
+        where(misfit > 0, misfit, sqrt(2 * magnitude(point.loss))), records.misfit
+    )
+    records.columns = _larger(records.columns, model.columns)
+    records.largest_x = largest_x = _larger(records.largest_x, value)
+    records.pivots = None if pivots is None else _larger(records.pivots, pivots)
+    effects = records.without_offsets(effects)
+    unseen = (_row_norms(effects) / lengths).nan_to_num_(0.0, 0.0)
+    invisible = torch.add(value, unseen, alpha=_ROUNDINGS).add_(largest_x, alpha=eps**0.5).mul_(eps)
+    return Digits(
+        misfit,
+        _ROUNDINGS * eps * extent,
+        _vanished(misfit, eps, model, records),
+        free[0] > 0 if free else False,
+        pivots,
+        torch.fmin(value, effects / lengths),
+        invisible,
+        _NEGLIGIBLE[point.precision],
+    )
 
 
-def rounding_of_residuals(point: Point, model: Model) -> Tensor:
-    """How far the rounding of the parameters may move the weighted residuals."""
-    return _rounding(model.columns.sqrt() * point.x.abs(), point)
+def _row_norms(values: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(values, dim=1, keepdim=True)
 
 
-def negligible(
-    step: Tensor, point: Point, model: Model, records: FitRecords, share: float | None = None
-) -> Flag:
-    """Whether each parameter moves by at most a share of its size, or by rounding."""
-    assert records.largest_x is not None
-    share, lengths = share or _NEGLIGIBLE[point.precision], model.columns.sqrt()
-    move, value = step.abs(), point.x.abs()
-    size = torch.fmin(value, records.without_offsets(value * lengths) / lengths)
-    small = move <= share * size + point.eps * value + point.eps**1.5 * records.largest_x
-    unseen = (move * lengths <= _rounding(size * lengths, point)) & (lengths > 0)
-    return flags((small | unseen).all(1)) | _vanished(point, model, records)
+def _larger(old: Tensor | None, new: Tensor) -> Tensor:
+    return new if old is None else torch.maximum(old, new)
 
 
-def _vanished(point: Point, model: Model, records: FitRecords) -> Flag:
+def _pivots(model: Model, lengths: Tensor) -> Tensor | None:
+    if not isinstance(model.system, Triangular):
+        return None
+    pivots = model.system.matrix.diagonal(dim1=1, dim2=2)
+    return (
+        torch.addcmul(model.diagonal, pivots, pivots)
+        .sqrt_()
+        .div_(lengths)
+        .nan_to_num_(0.0)
+        .sort()[0]
+    )
+
+
+def _vanished(misfit: Number, eps: float, model: Model, records: FitRecords) -> Flag:
     """At a singular minimum at zero, ``x`` only halves with each step, and never settles."""
-    if records.largest_x is None or model.partial or model.diagonal.any():
+    most = _OFFSET * math.sqrt(model.columns.shape[1]) * records.misfit
+    if model.partial or not any_(misfit <= eps**1.5 * most):
         return False
     effects = records.without_offsets(model.columns.sqrt() * records.largest_x)
-    return norm(model.residuals * model.scales) <= point.eps**1.5 * norm(effects)
+    return (misfit <= eps**1.5 * norm(effects)) & (numbers(model.diagonal.amax(1)) == 0)
 
 
 def judge(
-    point: Point, model: Model, records: FitRecords, fixed: Tensor, damping: Tensor, least: Tensor
+    point: Point,
+    model: Model,
+    digits: Digits,
+    best_pivots: Tensor | None,
+    fixed: Tensor,
+    least: Tensor,
 ) -> Verdict:
-    """``least`` is the damping that keeps a free direction of the fit from drifting."""
+    """``least`` is a damping that keeps the directions without curvature from running off."""
     g, noise, dtype = point.grad.to(fixed), rounding_noise(point), point.precision
     resolution = max(model.system.resolution, (_ROUNDINGS * point.eps) ** 2)
-    least = (resolution * model.columns + least).where(model.columns > 0, damping)
-    rounding = numbers(rounding_of_residuals(point, model))
-    floor = _FLOOR * rounding
-    stationary = _no_parameter_descends(g, model.columns + least + fixed, noise, floor)
+    least, floor = torch.add(least, model.columns, alpha=resolution), _FLOOR * digits.rounding
+
+    def stationary() -> Flag:
+        """``max gᵢ²/Hᵢᵢ``, which is twice the best fall along one axis, is lost in rounding."""
+        best = numbers((g.square() / (model.columns + least + fixed)).amax(1))
+        return best <= _HIDDEN_FALL_OF_ONE * noise + floor * floor
+
     if not model.system.exact:
-        if not any_(stationary):
+        if not any_(stationary()):
             return Verdict(False, False)
         least = least.amax(1, keepdim=True).expand_as(least)
     d = model.system.factor(fixed, least, thorough=True).solve(g)
-    fall = magnitude(0.5 * dot(g, d))
-    small = negligible(d, point, model, records, _SMALL[dtype])
-    settled = negligible(d, point, model, records) | (
-        small & (fall <= noise) & (dtype is torch.float64)
+    fall, beyond_small, beyond_negligible = read(
+        inner(g, d), digits.excess(d, _SMALL[dtype]), digits.excess(d)
     )
-    unprofitable = settled | small | (fall <= _HIDDEN_FALL * noise + floor * floor)
+    fall, small = magnitude(0.5 * fall), (beyond_small <= 0) | digits.vanished
+    settled = (beyond_negligible <= 0) | digits.vanished
+    settled = settled | (small & (fall <= noise) & (dtype is torch.float64))
+    unprofitable = small | (fall <= _HIDDEN_FALL * noise + floor * floor)
     if not model.system.exact:  # d may fall short, so it counts only beside the real gradient
         return Verdict(False, unprofitable)
-    now, best = model.pivots, records.pivots
-    if now is None or best is None or model.partial:  # the matrix need not determine the parameters
-        return Verdict(settled, unprofitable | stationary)
-    exact = norm(model.residuals * model.scales) <= floor
-    determined = exact | _vanished(point, model, records) | _keeps_rank(now, best, resolution)
+    if digits.pivots is None or best_pivots is None or model.partial:
+        return Verdict(settled, unprofitable | stationary())  # the matrix need not determine x
+    determined = (digits.misfit <= floor) | digits.vanished
+    determined = determined | _keeps_rank(digits.pivots, best_pivots, resolution)
     return Verdict(settled & determined, unprofitable & determined)
-
-
-def _no_parameter_descends(g: Tensor, curvature: Tensor, noise: Number, floor: Number) -> Flag:
-    """``max gᵢ²/Hᵢᵢ``, which is twice the best fall along one axis, is lost in rounding."""
-    best = (g.square() / curvature).amax(1, keepdim=True)
-    return flags(best <= _HIDDEN_FALL_OF_ONE * noise + floor * floor)
 
 
 def _keeps_rank(pivots: Tensor, best: Tensor, resolution: float) -> Flag:
     """No two terms have merged, and no parameter has run off to a plateau."""
     lost = (pivots < _PIVOT_LOSS * best) & (best > _CLEAR_PIVOT * resolution**0.5)
-    return not_(flags(lost.any(1)))
+    return numbers(lost.any(1)) == 0

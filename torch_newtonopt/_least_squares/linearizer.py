@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._autograd.tape import Tape
-from .._batch.records import only_where, select, take
-from .._batch.rows import Flag, Number, add, all_, any_, flags, not_, numbers
+from .._batch.records import only_where, overwritten, take
+from .._batch.rows import Column, Flag, add, all_, any_, flags, indices, not_
+from .._devices import widest
 from .._objectives.base import Objective
 from .._objectives.point import Point
 from .assembly import Request, in_order
@@ -23,7 +25,7 @@ _COMPILED_VALUES = 1 << 18
 
 @dataclass
 class _Kept:
-    ids: Tensor | None
+    ids: Column | None
     x: Tensor
     model: Model
 
@@ -34,10 +36,10 @@ class Linearizer:
     def __init__(self, router: Router) -> None:
         self.router = router
         self._tape: Tape | None = None
-        self._ids: Tensor | None = None  # the starts that the tape is for
+        self._ids: Column | None = None  # the starts that the tape is for
         self._kept: _Kept | None = None
 
-    def receive(self, tape: Tape | None, ids: Tensor | None) -> None:
+    def receive(self, tape: Tape | None, ids: Column | None) -> None:
         self._tape, self._ids = tape, ids
 
     def needs_tape(self, objective: Objective) -> bool:
@@ -48,19 +50,24 @@ class Linearizer:
     def model(self, objective: Objective, point: Point, request: Request) -> Model | None:
         """None means that ``max_eval`` forbids the call that it would take."""
         ids, kept = objective.counters.ids, self._kept
+        rows: Column | None = None
         known: Flag = False
-        if kept is not None:
+        if kept is not None and (
+            ids is not None or kept.x is point.x
+        ):  # one start keeps its tensor
             rows, known = _match(kept.ids, kept.x, ids, point.x)
-            kept = _Kept(ids, point.x, kept.model if rows is None else take(kept.model, rows))
-        if kept is None or not all_(known):
-            self._kept = None  # so that its matrices are freed before the next are made
-            kept = kept if any_(known) else None
-            model = self._fresh(objective, point, not_(known), request)
-            if model is None:
+        if kept is not None and all_(known):
+            model = kept.model if rows is None else take(kept.model, rows)
+        else:
+            old = None
+            if kept is not None and any_(known):
+                old = take(kept.model, indices(known) if rows is None else rows[indices(known)])
+            self._kept = kept = None  # so that its matrices are freed before the next are made
+            if (fresh := self._fresh(objective, point, not_(known), request)) is None:
                 return None
-            kept = _Kept(ids, point.x, model if kept is None else select(known, kept.model, model))
-        self._kept = kept if kept.model.lasting else None
-        return kept.model
+            model = fresh if old is None else overwritten(fresh, indices(known), old)
+        self._kept = _Kept(ids, point.x, model) if model.lasting else None
+        return model
 
     def _fresh(
         self, objective: Objective, point: Point, needed: Flag, request: Request
@@ -91,7 +98,7 @@ class Linearizer:
     def _from_tape(
         self, objective: Objective, point: Point, needed: Flag, request: Request
     ) -> Model | None:
-        rows: Tensor | None = None
+        rows: Column | None = None
         there: Flag = False
         if self._tape is not None:
             rows, there = _match(self._ids, self._tape.x, objective.counters.ids, point.x)
@@ -106,64 +113,68 @@ class Linearizer:
             return self._build(tape, request)
 
         if objective.team is not None:
-            return shared_model(build, point.x.shape[1], request, objective.team)
+            return shared_model(build, point.x, request, objective.team)
         return build() if rows is None else take(build(), rows)
 
     def probe(
         self, objective: Objective, point: Point, model: Model, step: Tensor, h: float, needed: Flag
-    ) -> tuple[Tensor, Number]:
+    ) -> tuple[Tensor, Tensor]:
         """The changes of the weighted residuals and of the loss from ``x`` to ``x + h step``.
 
         They take a forward pass, and are NaN where it is not needed or not defined.
         """
         needed, x = needed & not_(objective.spent()), add(point.x, h, step.to(point.x.dtype))
         objective.domain.project(x, out=x)
-        undefined = model.scales.new_full((len(x), 1 + model.scales.shape[1]), torch.nan)
-        found = only_where(needed, undefined, self._at, objective, x, undefined)
-        rise = found[:, :1] - model.loss
+        loss, residuals = only_where(needed, [_undefined(x)] * 2, self._at, objective, x)
+        rise = loss - model.loss
         if objective.decay is not None:
             rise = rise + 0.5 * (objective.decay * (x - point.x) * (x + point.x)).sum(1, True)
-        return (found[:, 1:] - model.residuals) * model.scales, numbers(rise)
+        return (residuals - model.residuals).mul_(model.scales), rise
 
-    def _at(self, objective: Objective, x: Tensor, like: Tensor) -> Tensor:
-        """The loss, and then the residuals."""
-        found = torch.empty_like(like)
+    def _at(self, objective: Objective, x: Tensor) -> list[Tensor]:
+        """The loss of all ranks, and this one's residuals."""
+        found: list[Tensor] = []
 
         def loss() -> Tensor:
             objective.counters.add("n_eval")
-            values = objective.by_shortcut("residuals", self._values, x)
-            return found.copy_(*values or self._values(objective, x))[:, 0]
+            found.extend(
+                objective.by_shortcut("residuals", self._values, x) or self._values(objective, x)
+            )
+            return found[0]
 
-        found[:, 0] = objective.share(loss, len(x), like.dtype)
-        return found
+        return [objective.share(loss, len(x), widest(x)), found[1]]
 
     def _values(self, objective: Objective, x: Tensor) -> list[Tensor]:
         """The loss and the residuals at ``x``, in the order of the model's, or NaN."""
-        if (blocks := self._blocks(objective, x)) is None:
-            return [x.new_full((len(x), 1), torch.nan)]
-        like = x if x.is_mps else x.double()
+        tape, sign = objective.record_loss(x), float(objective.signed(1.0))
+        if tape is None or (blocks := blocks_like(self.router, tape, sign)) is None:
+            return [_undefined(x)] * 2
+        like = x.to(widest(x))
         residuals = in_order([block.residuals for block in blocks], self.router.routes, like)
-        return [torch.cat((objective.signed(blocks[0].tape.loss()).to(like), residuals), dim=1)]
+        return [objective.signed(tape.loss()).to(like), residuals]
 
-    def _blocks(self, objective: Objective, x: Tensor) -> list[Block] | None:
-        """The terms at ``x``, if they match those of the model."""
-        if (tape := objective.record_loss(x)) is None:
+
+def blocks_like(router: Router, tape: Tape, sign: float) -> list[Block] | None:
+    """The terms of another call, if they match those of the router's last model."""
+    found, blocks, starts = find_squares(tape, sign), [], len(tape.x)
+    for place, size, axis in router.layout:
+        if place >= len(found) or found[place].residuals.numel() != size * starts:
             return None
-        found, blocks = find_squares(tape, float(objective.signed(1.0))), []
-        for place, size, axis in self.router.layout:
-            if place >= len(found) or found[place].residuals.numel() != size * len(x):
-                return None
-            blocks.append(Block(tape, found[place], axis if len(x) > 1 else None))
-        return blocks
+        blocks.append(Block(tape, found[place], axis if starts > 1 else None))
+    return blocks
+
+
+def _undefined(x: Tensor) -> Tensor:
+    return x.new_full((len(x), 1), torch.nan, dtype=widest(x))
 
 
 def _match(
-    have: Tensor | None, at: Tensor, want: Tensor | None, x: Tensor
-) -> tuple[Tensor | None, Flag]:
+    have: Column | None, at: Tensor, want: Column | None, x: Tensor
+) -> tuple[Column | None, Flag]:
     """The row of each wanted start among those that we have, and whether it is at ``x`` there."""
-    if have is None or want is None or torch.equal(have, want):
+    if have is None or want is None or np.array_equal(have, want):
         return None, at is x or flags((at == x).all(1))
-    rows = have.new_zeros(int(max(have.max(), want.max())) + 1)
-    rows[have] = torch.arange(len(have), device=have.device)
+    rows = np.zeros(max(have.max(), want.max()) + 1, np.int64)
+    rows[have] = np.arange(len(have))
     rows = rows[want]
-    return rows, flags((have[rows] == want) & (at[rows] == x).all(1))
+    return rows, (have[rows] == want)[:, None] & flags((take(at, rows) == x).all(1))

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._batch.rows import times
 from .._closures.team import Share
 from .solvers.base import Jacobian, System
-from .solvers.direct import Triangular
+from .solvers.direct import Direct
 
 
 @dataclass
@@ -54,20 +54,6 @@ class Model:
     explains_gradient: bool = True  # Jᵀr is the gradient that the user's code gave
     still: Tensor | None = None  # the parameters whose gradient that code sets to zero
 
-    @property
-    def misfit(self) -> Tensor:
-        """``[starts, 1]``: the norm of the weighted residuals, or what the whole loss makes it."""
-        squares = (self.residuals * self.scales).square().sum(1, keepdim=True)
-        return torch.maximum(squares, 2 * self.loss.abs()).sqrt_()
-
-    @property
-    def pivots(self) -> Tensor | None:
-        """For a small fit, the sine of each column's angle to those before it, in order of size."""
-        if not isinstance(self.system, Triangular):
-            return None
-        lengths = self.system.matrix.diagonal(dim1=1, dim2=2).square() + self.diagonal
-        return (lengths / self.columns).sqrt_().nan_to_num_(0.0).sort()[0]
-
 
 @dataclass(frozen=True)
 class Form:
@@ -86,7 +72,9 @@ class Form:
 
     @staticmethod
     def tensors(model: Model) -> list[Tensor]:
-        matrices = [vars(part)["matrix"] for part in (model.system, model.jacobian)]
+        assert isinstance(model.system, Direct)
+        assert isinstance(model.jacobian, Dense)
+        matrices = model.system.matrix, model.jacobian.matrix
         return [*matrices, model.diagonal, model.columns, model.residuals, model.scales, model.loss]
 
     def filled(self, tensors: list[Tensor]) -> Model:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._closures.team import Team
+from .._devices import widest
 from .assembly import Request
 from .jacobians.factored import FactoredJacobian
 from .model import Model, OnRanks
@@ -40,9 +41,9 @@ def _facts(jacobian: FactoredJacobian) -> _Facts:
     return _Facts(*sizes, bool(jacobian.coupled), mark, mark**2)
 
 
-def shared_model(build: Callable[[], Model], n: int, request: Request, team: Team) -> Model:
+def shared_model(build: Callable[[], Model], like: Tensor, request: Request, team: Team) -> Model:
     """From the model that ``build`` gives for this rank's residuals."""
-    built: list[Model] = []
+    built, n = list[Model](), like.shape[1]
 
     def packet() -> Tensor:
         built.append(model := build())
@@ -52,7 +53,7 @@ def shared_model(build: Callable[[], Model], n: int, request: Request, team: Tea
         return torch.cat((facts, model.loss, model.diagonal, still), dim=1)
 
     sizes = [len(_Facts._fields), 1, n, n]
-    facts, loss, diagonal, still = team.share(packet, sum(sizes), torch.float64).split(sizes, dim=1)
+    facts, loss, diagonal, still = team.share(packet, sum(sizes), widest(like)).split(sizes, dim=1)
     mean, own = _Facts(*facts[0].tolist()), built[0].jacobian
     assert isinstance(own, FactoredJacobian)
     size = Size(

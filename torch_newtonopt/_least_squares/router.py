@@ -13,6 +13,7 @@ from .._warn import warn
 from .assembly import Request, RouteFailed, assemble
 from .audit import REENTRANT, Audit, is_reentrant
 from .jacobians.choice import may_be_diagonal, routes_for
+from .jacobians.layout import Layouts
 from .jacobians.routes import Block, ByRows, Diagonal, Route
 from .model import Form, Model
 from .solvers.choice import Size
@@ -62,6 +63,7 @@ class Router:
 
     def __init__(self) -> None:
         self._known: dict[Any, tuple[int | None, Route | Diagonal]] = {}
+        self._layouts = Layouts()
         self._audit, self._warned = Audit(), False
         self.layout: list[tuple[int, int, int | None]] = []  # of the terms that count
         self.routes: list[Route | Diagonal] = []
@@ -94,7 +96,9 @@ class Router:
         while True:
             self.routes = [slot.route for slot in slots]
             try:
-                model = assemble([slot.block for slot in slots], self.routes, request)
+                model = assemble(
+                    [slot.block for slot in slots], self.routes, request, self._layouts
+                )
                 break
             except RouteFailed as failure:
                 for i in failure.terms:
@@ -103,7 +107,7 @@ class Router:
         self.form = Form.of(model)
         known = {slot.key: (slot.block.axis, slot.route) for slot in slots}
         self._known = {**self._known, **known} if tape.batched else known
-        if len(tape.x) > 1 or not tape.batched:
+        if len(tape.x) > 1 or not (tape.batched and self.layout):
             self.layout = [(s.place, s.block.residuals.shape[1], s.block.axis) for s in slots]
         self.terms = tuple(
             Term(s.block.squares.kind, s.block.residuals.shape[1], s.route.name) for s in slots
@@ -119,7 +123,13 @@ class Router:
         key: Any = place, squares.residuals.numel() // len(tape.x)
         block = Block(tape, squares, None) if len(tape.x) == 1 else None
         if block is not None:
-            key = place, squares.residuals.shape, tape.x.shape, tuple(map(type, block.nodes))
+            key = (
+                place,
+                squares.residuals.shape,
+                tape.x.shape,
+                tape.x.device,
+                tuple(map(type, block.nodes)),
+            )
         if key in self._known:
             axis, route = self._known[key]
             return _Slot(place, key, block or Block(tape, squares, axis), route)

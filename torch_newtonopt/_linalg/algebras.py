@@ -6,7 +6,18 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._batch.rows import Number, add, clamp, divide, dot, minimum, norm, scale, sqrt, where
+from .._batch.rows import (
+    Number,
+    add,
+    clamp,
+    column,
+    divide,
+    inner,
+    minimum,
+    scale,
+    sqrt,
+    where,
+)
 
 
 def hartley(v: Tensor) -> Tensor:
@@ -19,34 +30,34 @@ def reflect(v: Tensor, mirrors: Sequence[Tensor]) -> Tensor:
     """Apply ``I − m mᵀ`` for each mirror in turn. A mirror has length ``√2``, or is zero."""
     out = None
     for mirror in mirrors:
-        v = out = add(v, -dot(mirror, v), mirror, out)
+        v = out = add(v, -inner(mirror, v), mirror, out)
     return v
 
 
 def _mirror(v: Tensor, reference: Number) -> Tensor:
     """Turn ``v`` into a mirror, in place."""
     # Below √eps, dropping the reflection is a smaller error than trusting its direction.
-    size = norm(v)
-    significant = size > math.sqrt(torch.finfo(v.dtype).eps) * reference
-    return scale(v, where(significant, divide(math.sqrt(2), size), 0.0), out=v)
+    scale(v, divide(1.0, reference), out=v)
+    size = torch.linalg.vector_norm(v, dim=1, keepdim=True)
+    return v.mul_((math.sqrt(2) / size).where(size > math.sqrt(torch.finfo(v.dtype).eps), 0))
 
 
 def _flat(like: Tensor, peak: Number, e: Number, place: int) -> Tensor:
     """``peak`` at one place, and ``e`` times it at the others."""
     out = torch.empty_like(like)
-    out[:] = peak * e
-    out[:, place, None] += peak * (1 - e)
+    out[:], out[:, place, None] = column(peak * e, like), column(peak, like)
     return out
 
 
-def adaptive_basis(s: Tensor, y: Tensor, sy: Number, balanced: bool) -> tuple[list[Tensor], Tensor]:
+def adaptive_basis(
+    s: Tensor, y: Tensor, sy: Number, s_size: Number, y_size: Number, balanced: bool
+) -> tuple[list[Tensor], Tensor]:
     """Two mirrors for ``Uᵀ``, and the ``z > 0`` for which ``U diag(z) Uᵀ s = y``.
 
     ``Uᵀs`` is along ``(e, …, e, 1)`` and ``Uᵀy`` along ``(1, e, …, e)``. With ``balanced``, the
     mirrors are those of the pair scaled to equal lengths, so the scale of the loss drops out.
     """
     n = s.shape[1]
-    s_size, y_size = norm(s), norm(y)
     ratio = divide(y_size, s_size)
     b = clamp(divide(sy, s_size * y_size), 0.0, 1.0)
     e = b / (1 + sqrt((1 - b) * (1 + b * (n - 1))))
@@ -70,15 +81,15 @@ def reflected_diagonal(z: Tensor, mirrors: Sequence[Tensor]) -> Tensor:
     for mirror in mirrors:
         w = z * mirror
         for a, b in terms:
-            w = add(add(w, -dot(a, mirror), b), -dot(b, mirror), a)
-        w = add(w, -0.5 * dot(mirror, w), mirror)
+            w = add(add(w, -inner(a, mirror), b), -inner(b, mirror), a)
+        w = add(w, -0.5 * inner(mirror, w), mirror)
         terms.append((mirror, w))
         diagonal = torch.addcmul(diagonal, mirror, w, value=-2)
     return torch.maximum(diagonal, z.amin(1, keepdim=True))
 
 
-def updated_diagonal(diagonal: Tensor, y: Tensor, sy: Number, a_s: Tensor, sas: Number) -> Tensor:
+def updated_diagonal(diagonal: Tensor, y: Tensor, sy: Number, a_s: Tensor, sas: Tensor) -> Tensor:
     """The diagonal of ``A + y yᵀ/sᵀy − As (As)ᵀ/sᵀAs``, from that of ``A``, all in one basis."""
-    lost = scale(a_s, divide(1.0, sqrt(sas))).square_()
+    lost = (a_s * sas.rsqrt()).square_()
     kept = torch.maximum(diagonal - lost, torch.finfo(y.dtype).eps * diagonal)
     return kept.add_(scale(y, divide(1.0, sqrt(sy))).square_())

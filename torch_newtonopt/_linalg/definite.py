@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._batch.rows import Flag, Number, flags
+from .._batch.rows import Flag, Number, column, flags
 
 _LEAST_EIGENVALUE = 1e-8  # of the largest, so that a step keeps half of its digits
 _ROUNDINGS = 16  # of the largest eigenvalue, which a factorisation may lose
@@ -27,7 +27,7 @@ def shifted(matrix: Tensor, shift: Number) -> tuple[Tensor, Flag]:
 
     Where the sum is indefinite, ``σ`` rises until its least eigenvalue has changed sign.
     """
-    matrix.diagonal(dim1=1, dim2=2).add_(shift)
+    matrix.diagonal(dim1=1, dim2=2).add_(column(shift, matrix))
     factor, info = torch.linalg.cholesky_ex(matrix)
     indefinite = info != 0
     if indefinite.any():

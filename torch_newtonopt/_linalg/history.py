@@ -2,24 +2,29 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from .._batch.records import take
 from .._batch.rows import (
+    Column,
     Flag,
     Number,
     all_,
     any_,
     column,
     divide,
+    for_each,
+    index,
     indices,
     projections,
     scale,
     sqrt,
     where,
 )
+from .._devices import chunk_for
 from .._memory import shortage
 
 # A ring is allocated at once up to this many pairs, and values for each start. A larger one begins
@@ -61,10 +66,11 @@ class History:
             old, inverse = old[:, : self.used], inverse[:, :, : self.used]
         # The column of the pair that leaves has one entry, which is overwritten below.
         added = torch.bmm(projections(y.unsqueeze(1), old), inverse.mT).squeeze(1).neg_()
-        if isinstance(valid, Tensor) or isinstance(self.slot, Tensor):
-            slots = column(self.slot, s)
-            rows = indices(valid & (slots >= 0))
-            _store(self.s, self.y, self.inverse, rows, *take([slots.long(), s, y, added], rows))
+        if isinstance(valid, np.ndarray) or isinstance(self.slot, np.ndarray):
+            slots, new = for_each(self.slot, len(s)).astype(np.int64), [s, y, added]
+            rows = indices(for_each(valid, len(s)))
+            new = new if len(rows) == len(s) else take(new, rows)
+            _store(self.s, self.y, self.inverse, rows[:, None], slots[rows], *new)
         else:
             slot = int(self.slot)
             self.s[:, slot], self.y[:, slot], self.inverse[:, slot] = s, y, 0
@@ -79,10 +85,10 @@ class History:
             return scale(v, gamma)
         if used < s.shape[1]:
             s, y, inverse = s[:, :used], y[:, :used], inverse[:, :used, :used]
-        block = max(_CACHED_VALUES // (used * v.shape[1]), 8)
+        block = max(chunk_for(_CACHED_VALUES, v) // (used * v.shape[1]), 8)
         if v.shape[0] < 2 * block:
             return _two_loops(v, gamma, s, y, inverse)
-        parts = (tensor.split(block) for tensor in (v, column(gamma, v), s, y, inverse))
+        parts = (tensor.split(block) for tensor in (v, column(gamma, v)[..., None], s, y, inverse))
         return torch.cat([_two_loops(*part) for part in zip(*parts, strict=True)])
 
     def clear(self, flag: Flag) -> None:
@@ -92,11 +98,11 @@ class History:
             self.inverse.zero_()
             self.slot, self.used = 0.0, 0
         else:
-            self.inverse[indices(flag)] = 0
+            self.inverse[index(indices(flag), self.inverse)] = 0
             self.slot = where(flag, 0.0, self.slot)
 
 
-def _two_loops(v: Tensor, gamma: Number, s: Tensor, y: Tensor, inverse: Tensor) -> Tensor:
+def _two_loops(v: Tensor, gamma: Number | Tensor, s: Tensor, y: Tensor, inverse: Tensor) -> Tensor:
     v = v.unsqueeze(1)
     u = torch.bmm(projections(v, s), inverse.mT)
     r = scale(torch.baddbmm(v, u, y, alpha=-1), gamma)
@@ -104,16 +110,17 @@ def _two_loops(v: Tensor, gamma: Number, s: Tensor, y: Tensor, inverse: Tensor) 
     return r.baddbmm_(weights, s).squeeze(1)
 
 
-def _store(all_s: Tensor, all_y: Tensor, inverse: Tensor, rows: Tensor, *new: Tensor) -> None:
+def _store(
+    all_s: Tensor, all_y: Tensor, inverse: Tensor, rows: Column, slots: Column, *new: Tensor
+) -> None:
     """Put a pair and its column into each of these starts' own slot, through flat indices."""
-    slots, s, y, added = new
-    room, first = inverse.shape[1], rows.unsqueeze(1) * inverse.shape[1]
-    flat = (first + slots).view(-1)
+    (s, y, added), room = new, inverse.shape[1]
+    flat = index((rows * room + slots)[:, 0], s)
     all_s.view(-1, s.shape[1]).index_copy_(0, flat, s)
     all_y.view(-1, y.shape[1]).index_copy_(0, flat, y)
     inverse.view(-1, room).index_fill_(0, flat, 0)
-    places = torch.add(slots, first + torch.arange(room, device=rows.device), alpha=room)
-    inverse.view(-1).scatter_(0, places.view(-1), added.scatter_(1, slots, 1).view(-1))
+    places = index(((rows * room + np.arange(room)) * room + slots).ravel(), s)
+    inverse.view(-1).scatter_(0, places, added.scatter_(1, index(slots, s), 1).view(-1))
 
 
 def _enlarge(s: Tensor, y: Tensor, inverse: Tensor, extra: int) -> None:

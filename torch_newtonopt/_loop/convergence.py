@@ -1,10 +1,9 @@
 """Whether a small gradient means a minimum, or only a small loss or a large ``x``."""
 
-import torch
 from torch import Tensor
 
 from .._batch.records import only_where
-from .._batch.rows import Flag, Number, any_, divide, flags, norm, sqrt
+from .._batch.rows import Flag, Number, divide, flags, norm, sqrt
 from .._objectives.base import Objective
 from .._objectives.point import Point
 
@@ -38,10 +37,7 @@ def at_rounding_limit(objective: Objective, point: Point, tolerance: Number, ask
     It costs the ``asked`` starts one evaluation, a few roundings downhill in each coordinate. At a
     minimum, that changes each entry of the gradient by more than its own size.
     """
-    if not any_(asked):
-        return False
-    others = torch.zeros_like(point.x[:, :1], dtype=torch.bool)
-    return only_where(asked, others, _explained_by_rounding, objective, point, tolerance)
+    return only_where(asked, False, _explained_by_rounding, objective, point, tolerance)
 
 
 def _explained_by_rounding(objective: Objective, point: Point, tolerance: Number) -> Flag:

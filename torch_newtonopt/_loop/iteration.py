@@ -5,18 +5,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from torch import Tensor
-
 from .._batch.records import Collector, alone, placed, select, shallow_copy, survivors, take
 from .._batch.rows import (
+    Column,
     Flag,
     Number,
     all_,
     any_,
-    column,
     dot,
     finite,
     flags,
+    for_each,
     indices,
     not_,
     positive,
@@ -105,7 +104,7 @@ def run(
     ``observe`` sees each of its points, and may raise ``StopIteration``.
     """
     outcomes = Collector(Outcome(state.point, RUNNING), state.point.x)
-    rows: Tensor | None = None
+    rows: Column | None = None
     few = _few(method, len(state.point.x))
     while True:
         watch, verdict = state.watch, method.rule.verdict(state.rule)
@@ -135,7 +134,7 @@ def run(
                 return Outcome(state.point, CODES[Status.STOPPED])
     for row in range(len(rows)):
         with objective.alone(row) as own:
-            taken = float(column(steps, state.point.x)[row])
+            taken = float(for_each(steps, len(rows))[row, 0])
             outcome = run(method, own, alone(state, row), goal, steps=taken)
         outcomes.put(outcome, True, rows[row : row + 1])
         if departed is not None:
@@ -146,8 +145,8 @@ def run(
 def _few(method: Method, starts: int) -> int:
     """How many of a batch's last starts are faster one by one.
 
-    A batch spends some 500 small operations on each round, however few it serves. One start keeps
-    its numbers in Python, and needs some 20 beside those of the user's code.
+    A batch spends some hundreds of small operations on each round, however few it serves. One start
+    keeps its numbers in Python, and needs some 20 beside those of the user's code.
     """
     if method.rule.linearizes:  # its routes and its last model are those of the batch
         return 0

@@ -16,24 +16,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch.records import placed, select, take
+from .._batch.records import only_where, select
 from .._batch.rows import (
     Flag,
     Number,
     add,
-    all_,
     any_,
     clamp,
     column,
     divide,
     dot,
     finite,
-    indices,
     magnitude,
     maximum,
+    measure,
     minimum,
     not_,
     numbers,
+    read,
     where,
 )
 from .._least_squares.regimes import LARGEST_FIT
@@ -80,7 +80,7 @@ def lower_point(
     inward = point.grad * point.x > 0
     reach = eps**_REACH * (size + torch.ones_like(size).masked_fill_(inward, eps**_REACH))
     # Within its reach, the gradient allows these no fall that counts.
-    idle = column(least_fall, size).to(size) > point.grad.abs() * reach
+    idle = column(least_fall, size) > point.grad.abs() * reach
     number = 0
     for number, (vector, optional) in enumerate(_directions(point, idle)):
         due = asked & (cleared == number) & not_(found)
@@ -113,7 +113,7 @@ def _directions(point: Point, idle: Tensor) -> Iterator[tuple[Tensor, Flag]]:
         yield _unit(-point.grad), numbers(size.amax(1)) == 1
     elif n > 1:
         downhill, axes = -point.grad.sign(), torch.eye(n, dtype=size.dtype, device=size.device)
-        skipped = idle[0].tolist() if len(idle) == 1 else idle.split(1, dim=1)
+        skipped = [value > 0 for value in read(idle)]
         yield from ((downhill * axis, skip) for axis, skip in zip(axes, skipped, strict=True))
 
 
@@ -141,7 +141,7 @@ class _Trials:
                 break
             new = self._point(objective, going)
             move, fall = new.x - origin.x, origin.loss - new.loss
-            near, far = -dot(origin.grad, move), -dot(new.grad, move)
+            near, far = (-slope for slope in measure((origin.grad, move), (new.grad, move)))
             ratio = divide(fall, 0.5 * (near + far))
             fell = going & (fall > self._least_fall) & (new.loss < best.loss)
             fell = fell & finite(new.grad_norm)
@@ -156,7 +156,4 @@ class _Trials:
 
     def _point(self, objective: Objective, going: Flag) -> Point:
         x = add(self._origin.x, self._length, self._vector)
-        if all_(going):
-            return objective.point(x)
-        rows = indices(going)
-        return placed(going, objective.take(rows).point(take(x, rows)), self._origin)
+        return only_where(going, self._origin, Objective.point, objective, x)

@@ -58,11 +58,9 @@ class Step:
         )
         return replace(self, vector=vector, slope=dot(self.old.grad, vector))
 
-    def curvature_pair(self) -> tuple[Tensor, Tensor, Number, Flag]:
-        """``s``, ``y``, ``sᵀy``, and whether they can update a positive definite matrix."""
-        s, y = self.pair()
-        sy = dot(s, y)
-        return s, y, sy, positive(sy) & (sy > -_LEAST_CURVATURE * self.length * self.slope)
+    def has_curvature(self, sy: Number) -> Flag:
+        """Whether the pair, with this ``sᵀy``, can update a positive definite matrix."""
+        return positive(sy) & (sy > -_LEAST_CURVATURE * self.length * self.slope)
 
     def best_length(self, sy: Number) -> Number:
         """Where the slope along the line would vanish, if it were linear."""

@@ -8,10 +8,8 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from torch import Tensor
-
 from .._batch.records import Collector, select, take
-from .._batch.rows import Flag, Number, all_, any_, indices, not_, where
+from .._batch.rows import Column, Flag, Number, all_, any_, indices, not_, where
 from .._objectives.base import Objective
 from .._objectives.point import Point
 from .._result import CODES, RUNNING, Status
@@ -53,7 +51,7 @@ def run_to_verdict(
     """
     outcomes = Collector(Outcome(state.point, RUNNING), state.point.x)
     first_loss, before = state.watch.ceiling, objective.counters.get("n_iter")
-    rows: Tensor | None = None
+    rows: Column | None = None
     steps: Number = 0.0
     while True:
         claimed = runner(method, objective, state, goal, observe, departed, steps)

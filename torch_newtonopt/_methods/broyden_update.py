@@ -27,6 +27,7 @@ from .._batch.rows import (
     dot,
     finite,
     maximum,
+    measure,
     minimum,
     positive,
     scale,
@@ -83,15 +84,15 @@ class BroydenRule(Rule[BroydenMemory]):
         return Direction(combine(point.grad, memory.matrix, sign=-1), length)
 
     def update(self, memory: BroydenMemory, step: Step) -> None:
-        s, y, sy, valid = step.curvature_pair()
+        s, y = step.pair()
         if memory.matrix is None:
             memory.matrix = _identity(s)
-        size = _starting_size(memory.size, s, sy)
         w = combine(y, memory.matrix)  # Hy = size · w
-        wy = dot(y, w)
+        sy, wy = measure((s, y), (y, w))
+        size = _starting_size(memory.size, s, sy)
         h = divide(size * wy, sy)
         b = divide(step.best_length(sy), size)  # H⁻¹s is a multiple of the old gradient
-        valid = valid & positive(h) & positive(b)
+        valid = step.has_curvature(sy) & positive(h) & positive(b)
         if not any_(valid):
             return
         a = maximum(h * b - 1, 0.0)

@@ -7,7 +7,19 @@ from typing import Never
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._batch.rows import Flag, Number, add, clamp, divide, dot, finite, magnitude, positive, where
+from .._batch.rows import (
+    Flag,
+    Number,
+    add,
+    clamp,
+    divide,
+    dot,
+    finite,
+    magnitude,
+    measure,
+    positive,
+    where,
+)
 from .._loop.rule import Direction, Rule, Step, steepest
 from .._objectives.base import Objective
 from .._objectives.point import Point
@@ -52,8 +64,8 @@ class ConjugateGradientRule(Rule[ConjugateGradientMemory]):
         if self.formula == "pr-fr":
             beta = clamp(beta, -limit, limit)
         memory.vector, memory.beta = step.vector, where(finite(beta), beta, 0.0)
-        rise = magnitude(dot(new.grad, step.vector) - step.slope)
-        memory.curvature = divide(rise, step.length * dot(step.vector, step.vector))
+        slope, size = measure((new.grad, step.vector), (step.vector, step.vector))
+        memory.curvature = divide(magnitude(slope - step.slope), step.length * size)
 
     def reset(self, memory: ConjugateGradientMemory, flag: Flag) -> None:
         memory.beta = where(flag, 0.0, memory.beta)

@@ -6,7 +6,7 @@ from typing import Never
 
 from torch.optim.optimizer import ParamsT
 
-from .._batch.rows import Flag, Number, divide, dot, positive, where
+from .._batch.rows import Flag, Number, divide, measure, positive, where
 from .._linalg.history import History, most_slots
 from .._loop.rule import Direction, Rule, Step
 from .._objectives.base import Objective
@@ -33,9 +33,9 @@ class LBFGSRule(Rule[LBFGSMemory]):
         return Direction(memory.apply(point.grad, gamma).neg_())
 
     def update(self, memory: LBFGSMemory, step: Step) -> None:
-        s, y, sy, valid = step.curvature_pair()
-        gamma = divide(sy, dot(y, y))
-        valid = valid & positive(gamma)
+        s, y = step.pair()
+        sy, yy = measure((s, y), (y, y))
+        valid = step.has_curvature(sy) & positive(gamma := divide(sy, yy))
         memory.gamma = where(valid, gamma, memory.gamma)
         memory.push(self.history_size, s, y, sy, valid)
 

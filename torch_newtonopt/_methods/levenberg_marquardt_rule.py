@@ -19,24 +19,26 @@ from torch import Tensor
 from .._batch.rows import (
     Flag,
     Number,
+    add,
     all_,
     any_,
     clamp,
     divide,
-    dot,
-    flags,
+    inner,
     magnitude,
+    mask,
     maximum,
     not_,
     numbers,
     positive,
+    read,
     scale,
     sqrt,
     where,
 )
 from .._least_squares.assembly import Request
-from .._least_squares.convergence import judge, negligible, rounding_of_residuals
-from .._least_squares.geodesic import Geodesic
+from .._least_squares.convergence import Digits, Verdict, digits_at, judge
+from .._least_squares.geodesic import Geodesic, refused
 from .._least_squares.linearizer import Linearizer
 from .._least_squares.memory import naming_lack_of_memory
 from .._least_squares.model import Model
@@ -44,7 +46,7 @@ from .._least_squares.regimes import regime_of
 from .._least_squares.router import Router
 from .._least_squares.scaling import Sizes, damping_against_drift, damping_metric, note_tiny_starts
 from .._least_squares.solvers.base import Effort, Factor
-from .._least_squares.solvers.bounded import RIGID, step_within
+from .._least_squares.solvers.bounded import step_within, stiffened
 from .._loop.rule import Direction, Rule, Step
 from .._objectives.base import Objective
 from .._objectives.domains import Domain
@@ -58,6 +60,9 @@ _SMALLEST_DAMPING = 1e-290  # which can still be multiplied without underflow
 _FALL_PER_MISFIT, _FASTEST_FALL = 10, 1e-2
 _RELEASE, _MOST_RELEASES = 1e-4, 8  # of a λ that leaves no visible step: 32 digits in all
 _LOST_SHARE = 0.01  # of the predicted fall, that may rest on moves too small for x to make
+# A step needs no acceleration if that is below the first share of it, while it gains less than the
+# second share of the squares. Such steps converge linearly, which it would not mend.
+_STRAIGHT, _SLIGHT = 1e-2, 1e-2
 _ABOVE_ROUNDING = 1e3  # a second difference magnifies the rounding of the residuals some 200 times
 
 
@@ -68,6 +73,7 @@ class LevenbergMarquardtMemory(Sizes, Effort):
     predicted: Number = 0.0  # the fall of the loss that the model expects of the last proposal
     below_rounding: Flag = False  # that proposal is lost in rounding
     converged: Flag = False  # if no step can be found, the parameters have their digits
+    bending: Number = math.inf  # the last 2‖a‖/‖v‖, over the root of its predicted fall
     secant: Tensor | None = None  # yᵢ/sᵢ, the curvature of a parameter that enters no square
 
 
@@ -81,43 +87,60 @@ class _Damped:
     fixed: Tensor  # the diagonal that is added whatever λ is
     held: Tensor | None  # the parameters that do not move
     domain: Domain
+    digits: Digits
 
     def inside(self, step: Tensor) -> Tensor:
         return self.domain.shorten(self.point.x, step)
 
     def velocity(self, memory: LevenbergMarquardtMemory) -> tuple[Factor, Tensor]:
         """``v``, with what the model expects of it noted in ``memory``."""
-        point, model, damping = self.point, self.model, scale(self.metric, memory.damping)
-        factor, v, memory.predicted = self._solved(damping, self.held)
-        if (lost := self._lost_in_rounding(v, memory.predicted)) is not None:
-            held = lost if self.held is None else lost | self.held
-            factor, v, memory.predicted = self._solved(damping, held)
+        digits, damping = self.digits, scale(self.metric, memory.damping)
+        factor, v, predicted, excess = self._solved(damping, self.held)
+        if (lost := self._lost_in_rounding(v, predicted)) is not None:
+            factor, v, predicted, excess = self._solved(damping, _either(self.held, lost))
         factor.advise(memory)
-        unseen = magnitude(memory.predicted) <= rounding_noise(point)
-        if any_(failed := memory.failures > 0):
-            rounding = numbers(rounding_of_residuals(point, model))
-            unseen = unseen | (failed & (magnitude(memory.predicted) <= rounding * rounding))
-        memory.below_rounding = unseen | negligible(v, point, model, memory)
+        rounding = where(memory.failures > 0, digits.rounding * digits.rounding, 0.0)
+        unseen = magnitude(predicted) <= maximum(rounding, rounding_noise(self.point))
+        memory.predicted, memory.below_rounding = (
+            predicted,
+            unseen | (excess <= 0) | digits.vanished,
+        )
         return factor, v
 
-    def _solved(self, damping: Tensor, held: Tensor | None) -> tuple[Factor, Tensor, Number]:
+    def _solved(
+        self, damping: Tensor, held: Tensor | None
+    ) -> tuple[Factor, Tensor, Number, Number]:
+        """The factor, ``v``, the fall that is predicted for it, and its ``Digits.excess``."""
         g, system = self.point.grad.to(self.metric), self.model.system
         if held is None:
             factor = system.factor(self.fixed, damping)
             v = -factor.solve(g)
-            return factor, v, 0.5 * dot(v, factor.damped(v) - g)
-        factor, v = step_within(system, self.fixed, damping, g, held, self.inside)
-        return factor, v, -dot(v, g + 0.5 * (system.times(v) + self.fixed * v))
+            twice = inner(v, factor.damped(v) - g)
+        else:
+            factor, v = step_within(system, self.fixed, damping, g, held, self.inside)
+            twice = -inner(v, 2 * g + system.times(v) + self.fixed * v)
+        fall, excess = read(twice, self.digits.excess(v))
+        return factor, v, 0.5 * fall, excess
 
     def _lost_in_rounding(self, v: Tensor, predicted: Number) -> Tensor | None:
         """A fit's parameters that ``v`` cannot change, if the others count on their change."""
-        if self.model.pivots is None:
+        rounding = self.digits.rounding
+        possible = (rounding * rounding > _LOST_SHARE * predicted) & (
+            predicted > rounding_noise(self.point)
+        )
+        if self.digits.pivots is None or not any_(possible):
             return None
         x, precision = self.point.x, self.point.precision
         lost = (x + v).to(precision) == x.to(precision)
-        effect = numbers((self.model.columns * v * v * lost).sum(1))
-        matters = (effect > _LOST_SHARE * predicted) & flags((~lost).any(1))
-        return lost & matters if any_(matters) else None
+        effect, every = read(inner(self.model.columns * lost, v * v), lost.all(1, True))
+        matters = possible & (effect > _LOST_SHARE * predicted) & (every == 0)
+        return lost & mask(matters, lost) if any_(matters) else None
+
+    def verdict(self, memory: LevenbergMarquardtMemory, steady: Number) -> Verdict:
+        """``steady`` is the damping that keeps a free direction from drifting."""
+        least = scale(self.metric, memory.damping).masked_fill_(self.model.columns > 0, 0)
+        least = add(least, steady, self.metric) if any_(steady > 0) else least
+        return judge(self.point, self.model, self.digits, memory.pivots, self.fixed, least)
 
 
 @dataclass(frozen=True)
@@ -161,36 +184,36 @@ class LevenbergMarquardtRule(Rule[LevenbergMarquardtMemory]):
         model = self.linearizer.model(objective, point, request)
         if model is None:
             return Direction(torch.full_like(point.x, math.nan))
-        memory.note(point, model)
+        digits = digits_at(point, model, memory)
         if memory.waiting is not None and not memory.waiting.any():
             memory.waiting = None
         probe = partial(self.linearizer.probe, objective, point, model)
         scaling = regime_of(point.x.shape[1]).scaling if self.scaling == "auto" else self.scaling
         if scaling == "relative" and not plain:
             note_tiny_starts(memory, point, probe)
-        metric, extent = damping_metric("none" if plain else scaling, memory)
+        metric, size = damping_metric("none" if plain else scaling, memory)
         fixed = self._fixed(memory, model, point, _either(objective.held(point), model.still))
         held = _either(_either(point.held, model.still), memory.waiting)
-        problem = _Damped(point, model, metric, fixed, held, objective.domain)
+        problem = _Damped(point, model, metric, fixed, held, objective.domain, digits)
         shares = model.columns / metric
+        least, extent = read(shares.masked_fill(shares == 0, math.inf).amin(1, True), size)
         if not all_(memory.damping > 0):
             first = _FIRST_DAMPING * numbers(shares.amax(1))
             first = where(positive(first), first, point.grad_norm) / min(self.lr, 1.0)
             memory.damping = where(memory.damping > 0, memory.damping, first)
         # A smaller λ would change no step, and only take longer to raise again.
-        least = _LEAST_DAMPING * numbers(shares.where(shares > 0, math.inf).amin(1))
-        steady = damping_against_drift(point, model, extent)
+        least, steady = _LEAST_DAMPING * least, damping_against_drift(point, digits, extent)
         memory.damping = maximum(where(positive(least), least, 0.0) + steady, memory.damping)
         factor, v = problem.velocity(memory)
         memory.converged = False
         if any_(memory.below_rounding):
             factor, v = self._near_the_end(memory, problem, factor, v, steady)
-        if self.acceleration and model.side:
-            rounding = numbers(rounding_of_residuals(point, model))
-            clear = sqrt(memory.predicted) > _ABOVE_ROUNDING * rounding
-            if any_(wanted := clear & not_(memory.below_rounding)):
-                path = Geodesic(model, factor, v, probe, problem.inside)
-                v = path.step(metric, extent, memory.predicted, wanted)
+        if self.acceleration and model.side and any_(wanted := _may_bend(memory, digits)):
+            path = Geodesic(model, factor, v, probe, problem.inside)
+            v = path.step(metric, extent, memory.predicted, wanted)
+            memory.bending = where(
+                wanted, divide(path.ratio, sqrt(memory.predicted)), memory.bending
+            )
         return Direction(v.to(point.x.dtype))
 
     def _fixed(
@@ -199,7 +222,7 @@ class LevenbergMarquardtRule(Rule[LevenbergMarquardtMemory]):
         if memory.secant is None:  # at first, enough for a step of the parameter's own size
             memory.secant = (point.grad / point.x.abs().clamp_min(1)).abs().to(model.columns)
         fixed = model.diagonal.where(model.columns > 0, memory.secant)
-        return fixed if held is None else fixed.masked_fill(held, RIGID)
+        return fixed if held is None else stiffened(fixed, held)
 
     def _near_the_end(
         self,
@@ -210,8 +233,7 @@ class LevenbergMarquardtRule(Rule[LevenbergMarquardtMemory]):
         steady: Number,
     ) -> tuple[Factor, Tensor]:
         """A proposal that is lost in rounding means a minimum, or too much damping."""
-        damping, least = (scale(problem.metric, value) for value in (memory.damping, steady))
-        verdict = judge(problem.point, problem.model, memory, problem.fixed, damping, least)
+        verdict = problem.verdict(memory, steady)
         memory.converged = memory.below_rounding & verdict.converged_if_stalled
         done = memory.below_rounding & verdict.converged
         for _ in range(_MOST_RELEASES):
@@ -220,7 +242,7 @@ class LevenbergMarquardtRule(Rule[LevenbergMarquardtMemory]):
                 break
             memory.damping = maximum(memory.damping * where(overdamped, _RELEASE, 1.0), steady)
             factor, v = problem.velocity(memory)
-        return factor, where(done & (self.grad_tol is None), v * math.nan, v)
+        return factor, refused(done & (self.grad_tol is None), v)
 
     def update(self, memory: LevenbergMarquardtMemory, step: Step) -> None:
         rho = clamp(divide(step.old.loss - step.new.loss, memory.predicted), 0.0, 2.0)
@@ -247,7 +269,8 @@ class LevenbergMarquardtRule(Rule[LevenbergMarquardtMemory]):
         if any_(memory.below_rounding | (memory.failures >= _MOST_FAILURES)):
             memory.damping, memory.columns = 0.0, None
         memory.failures, memory.below_rounding, memory.converged = 0.0, False, False
-        memory.pivots = memory.misfit = memory.refuted = memory.waiting = None
+        memory.pivots = memory.refuted = memory.waiting = None
+        memory.misfit, memory.bending = 0.0, math.inf
 
     def verdict(self, memory: LevenbergMarquardtMemory) -> Flag:
         return memory.converged
@@ -258,6 +281,15 @@ class LevenbergMarquardtRule(Rule[LevenbergMarquardtMemory]):
     @property
     def guarded(self) -> bool:
         return False
+
+
+def _may_bend(memory: LevenbergMarquardtMemory, digits: Digits) -> Flag:
+    """Whether the acceleration could be measured, and could matter. It fades with the step."""
+    speed = sqrt(memory.predicted)
+    straight = (memory.bending * speed < _STRAIGHT) & (memory.failures == 0)
+    slight = memory.predicted < _SLIGHT * digits.misfit * digits.misfit
+    measurable = speed > _ABOVE_ROUNDING * digits.rounding
+    return measurable & not_(memory.below_rounding | (straight & slight))
 
 
 def _either(a: Tensor | None, b: Tensor | None) -> Tensor | None:

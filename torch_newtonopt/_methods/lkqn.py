@@ -7,7 +7,7 @@ from typing import Never
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._batch.rows import Flag, Number, all_, dot, flags, not_
+from .._batch.rows import Flag, Number, all_, any_, flags, inner, mask, not_
 from .._linalg.algebras import adaptive_basis, reflect, reflected_diagonal, updated_diagonal
 from .._optim.bounds import Bounds
 from .._optim.optimizer import Optimizer
@@ -26,16 +26,18 @@ class LkQNRule(StructuredRule):
         return reflect(v, memory.mirrors[::-1])
 
     def fit(self, memory: StructuredMemory, z: Tensor, s: Tensor, y: Tensor, sy: Number) -> Fit:
+        pair = s, y, sy, memory.s_size, memory.y_size
         if self.algorithm == 1:
-            return adaptive_basis(s, y, sy, self.scaled)
+            return adaptive_basis(*pair, self.scaled)
         old_s = self.into_basis(memory, s)
         stay: Flag = False
         if self.algorithm == "modified":
             stay = flags((self.into_basis(memory, y) / old_s > 0).all(1))
             if all_(stay):
                 return super().fit(memory, z, s, y, sy)
-        mirrors, _ = adaptive_basis(s, y, sy, self.scaled)
-        mirrors = choose_mirrors(not_(stay), mirrors, memory.mirrors)
+        mirrors, _ = adaptive_basis(*pair, self.scaled)
+        if any_(stay):
+            mirrors = choose_mirrors(mask(not_(stay), s), mirrors, memory.mirrors)
         change = [*memory.mirrors[::-1], *mirrors]
         a_s = z * old_s
         return mirrors, updated_diagonal(
@@ -43,7 +45,7 @@ class LkQNRule(StructuredRule):
             reflect(y, mirrors),
             sy,
             reflect(a_s, change),
-            dot(old_s, a_s),
+            inner(old_s, a_s),
         )
 
 

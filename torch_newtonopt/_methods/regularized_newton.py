@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._batch.rows import Flag, Number, clamp, divide, where
+from .._batch.rows import Flag, Number, clamp, column, divide, where
 from .._curvature.hessians import Curvature
 from .._linalg.definite import shifted, solve
 from .._loop.rule import Direction, Rule, Step
@@ -57,7 +57,7 @@ class RegularizedNewtonRule(Rule[RegularizedNewtonMemory]):
         if self.guarded:
             factor, _ = shifted(matrix, shift)
             return Direction(-solve(factor, point.grad))
-        matrix.diagonal(dim1=1, dim2=2).add_(shift)
+        matrix.diagonal(dim1=1, dim2=2).add_(column(shift, matrix))
         return Direction(-torch.linalg.solve_ex(matrix, point.grad.unsqueeze(2))[0].squeeze(2))
 
     def update(self, memory: RegularizedNewtonMemory, step: Step) -> None:

@@ -7,7 +7,7 @@ from typing import Never
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._batch.rows import Flag, Number, divide, norm, positive, where
+from .._batch.rows import Flag, Number, divide, measure, positive, where
 from .._loop.rule import Direction, Rule, Step
 from .._objectives.base import Objective
 from .._objectives.point import Point
@@ -39,7 +39,7 @@ class SDASRule(Rule[SDASMemory]):
         self.estimate(memory, *step.pair())
 
     def estimate(self, memory: SDASMemory, s: Tensor, y: Tensor) -> None:
-        size = divide(norm(s), norm(y))
+        size = divide(*measure(s, y))
         memory.size = where(positive(size), size, 0.0)
 
     def reset(self, memory: SDASMemory, flag: Flag) -> None:

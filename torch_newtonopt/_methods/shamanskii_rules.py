@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from .._batch.records import take
-from .._batch.rows import Flag, Number, all_, any_, clamp, indices, magnitude, not_, where
+from .._batch.rows import Flag, Number, all_, any_, clamp, index, indices, magnitude, not_, where
 from .._curvature.hessians import Curvature
 from .._linalg.definite import inverse, reflected, shifted, solve
 from .._linalg.gill_murray import gill_murray
@@ -147,9 +147,9 @@ def _renew_where(
     """Evaluate the Hessians of the starts that are due and no others. Return all the matrices."""
     if memory.matrix is None or all_(due):
         memory.matrix, memory.poor = rule.new_matrix(objective, point, memory.damping)
-    elif isinstance(due, Tensor) and any_(due):
-        rows, poor = indices(due), memory.poor & ~due  # a new tensor, with a flag for each start
+    elif not isinstance(due, bool) and any_(due):
+        rows, poor = indices(due), memory.poor & ~due  # a new array, with a flag for each start
         part = objective.take(rows), take(point, rows), take(memory.damping, rows)
-        memory.matrix[rows], poor[rows] = rule.new_matrix(*part)
+        memory.matrix[index(rows, point.x)], poor[rows] = rule.new_matrix(*part)
         memory.poor = poor
     return memory.matrix

@@ -10,6 +10,7 @@ Algebra Appl. 12, 2005. With ``s`` and ``y`` the changes of the point and of the
 ``B₊`` is never formed: a secant method keeps ``A`` and the pair, and fits them one step later.
 """
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass, field
 
@@ -20,13 +21,12 @@ from .._batch.rows import (
     Flag,
     Number,
     add,
-    all_,
     any_,
     divide,
     dot,
+    inner,
+    measure,
     not_,
-    numbers,
-    positive,
     scale,
     where,
 )
@@ -45,6 +45,8 @@ class StructuredMemory:
     s: Tensor | None = None  # the last step
     y: Tensor | None = None  # with s, the pair that a secant method has yet to fit into z
     sy: Number = 0.0  # zero where there is none
+    s_size: Number = 0.0  # the norms of the pair that is fitted next
+    y_size: Number = 0.0
     informed: Flag = False  # a valid pair has been seen
     stride: Number = 1.0  # the first trial, as a share of the full step
 
@@ -68,7 +70,9 @@ class StructuredRule(Rule[StructuredMemory]):
         """The mirrors and ``z`` of ``A₊``: here (11), the best fit to ``B₊`` in the old basis."""
         s = self.into_basis(memory, s)
         a_s = z * s
-        return memory.mirrors, updated_diagonal(z, self.into_basis(memory, y), sy, a_s, dot(s, a_s))
+        return memory.mirrors, updated_diagonal(
+            z, self.into_basis(memory, y), sy, a_s, inner(s, a_s)
+        )
 
     def direction(self, memory: StructuredMemory, point: Point, objective: Objective) -> Direction:
         known = memory.informed | (not self.scaled)
@@ -94,12 +98,14 @@ class StructuredRule(Rule[StructuredMemory]):
     ) -> Tensor:
         """``B₊⁻¹v = (I − ρ s yᵀ) A⁻¹ (I − ρ y sᵀ) v + ρ s sᵀv`` with ``ρ = 1/sᵀy``. Uses up v."""
         rho = where(memory.sy > 0, divide(1.0, memory.sy), 0.0)
-        along = rho * dot(s, v)
+        along = scale(inner(s, v), rho)
         v = self._solve(memory, z, add(v, -along, y, out=v))
-        return add(v, along - rho * dot(y, v), s, out=v)
+        return add(v, along - scale(inner(y, v), rho), s, out=v)
 
     def update(self, memory: StructuredMemory, step: Step) -> None:
-        s, y, sy, valid = step.curvature_pair()
+        s, y = step.pair()
+        sy, s_size, y_size = measure((s, y), s, y)
+        valid = step.has_curvature(sy)
         z = torch.ones_like(s) if memory.z is None else memory.z
         if self.scaled:
             z = _scaled_start(z, y, sy, valid & not_(memory.informed))
@@ -109,9 +115,9 @@ class StructuredRule(Rule[StructuredMemory]):
         if self.secant:
             self._absorb(memory, z, memory.s, memory.y, memory.sy)
             memory.y, memory.sy = y, sy
-        else:
+        memory.s, memory.s_size, memory.y_size = s, s_size, y_size
+        if not self.secant:
             self._absorb(memory, z, s, y, sy)
-        memory.s = s
 
     def _absorb(
         self, memory: StructuredMemory, z: Tensor, s: Tensor | None, y: Tensor | None, sy: Number
@@ -120,8 +126,8 @@ class StructuredRule(Rule[StructuredMemory]):
         if s is None or y is None or not any_(sy > 0):
             return
         mirrors, fitted = self.fit(memory, z, s, y, sy)
-        keep = (sy > 0) & _definite(fitted)
-        memory.z = where(keep, fitted, z)
+        keep = where(sy > 0, definite := _definite(fitted), torch.zeros_like(definite))
+        memory.z = torch.where(keep, fitted, z)
         memory.mirrors = choose_mirrors(keep, mirrors, memory.mirrors)
 
     def reset(self, memory: StructuredMemory, flag: Flag) -> None:
@@ -140,18 +146,16 @@ def _scaled_start(z: Tensor, y: Tensor, sy: Number, first: Flag) -> Tensor:
     if not any_(first):
         return z
     start = scale(z, divide(dot(y, y), sy))
-    return where(first & _definite(start), start, z)
+    return where(first, start.where(_definite(start), z), z)
 
 
-def _definite(z: Tensor) -> Flag:
-    return positive(numbers(z.amin(1))) & positive(numbers(z.amax(1)))
+def _definite(z: Tensor) -> Tensor:
+    least, most = z.aminmax(dim=1, keepdim=True)
+    return (least > 0) & (most < math.inf)
 
 
-def choose_mirrors(flag: Flag, new: list[Tensor], old: list[Tensor]) -> list[Tensor]:
+def choose_mirrors(chosen: Tensor, new: list[Tensor], old: list[Tensor]) -> list[Tensor]:
     """Each start's new or old basis. No mirrors, like zero mirrors, are the identity."""
-    if all_(flag):
-        return new
-    if not any_(flag):
+    if new is old:
         return old
-    old = old or [torch.zeros_like(mirror) for mirror in new]
-    return [where(flag, a, b) for a, b in zip(new, old, strict=True)]
+    return [mirror.where(chosen, old[k] if old else 0) for k, mirror in enumerate(new)]

@@ -13,18 +13,19 @@ _TYPE_ERRORS = (AttributeError, IndexError, RuntimeError, TypeError, ValueError)
 
 
 class WithArguments:
-    """``fn(x, *args)``. The first call tries the arguments as they are, and then as tensors."""
+    """``fn(x, ..., *args)``. The first call tries the arguments as they are, then as tensors."""
 
     def __init__(self, fn: Callable[..., Any], args: Any, like: Tensor) -> None:
         self._fn, self._args = fn, args if isinstance(args, tuple) else (args,)
         self._like, self._settled = like, not self._args
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, *first: Any) -> Any:
         if self._settled:
-            return self._fn(x, *self._args)
-        self._settled, errors = True, []
+            return self._fn(*first, *self._args)
+        errors = []
         try:
-            if isinstance(loss := self._fn(x, *self._args), Tensor):
+            if isinstance(loss := self._fn(*first, *self._args), Tensor):
+                self._settled = True
                 return loss
         except _TYPE_ERRORS as error:
             errors.append(error)
@@ -32,13 +33,13 @@ class WithArguments:
             if all(new is old for new, old in zip(args, self._args, strict=True)):
                 continue
             try:
-                loss = self._fn(x, *args)
+                loss = self._fn(*first, *args)
             except _TYPE_ERRORS as error:
                 errors.append(error)
                 continue
             if warning is not None:
                 warn(warning)
-            self._args = args
+            self._args, self._settled = args, True
             return loss
         if not errors:
             return loss

@@ -61,10 +61,12 @@ class Start:
         pairs = zip(self._parts.items(), pieces, strict=True)
         return {key: piece.view(part.shape) for (key, part), piece in pairs}
 
-    def bounds(self, bounds: Any) -> Any:
+    def bounds(self, bounds: Any, count: int = 1) -> Any:
         """The bounds of ``values``."""
         return (
-            bounds if self._parts is None or bounds is None else named_limits(bounds, self._parts)
+            bounds
+            if self._parts is None or bounds is None
+            else named_limits(bounds, self._parts, count)
         )
 
 

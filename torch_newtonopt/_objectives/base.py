@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._autograd.graph import Graph
 from .._autograd.tape import Tape
-from .._batch.rows import Flag, Number
+from .._batch.rows import Column, Flag, Measured, Number
 from .._closures.diagnostics import Diagnostics
 from .._closures.team import Team, shared
 from .counters import Counters
@@ -52,8 +52,10 @@ class Objective(ABC):
         """The loss, and a function for the gradient. It moves ``x`` into the domain, in place."""
 
     @abstractmethod
-    def at(self, x: Tensor, loss: Number, gradient: Gradient) -> Point:
-        """The point that an evaluation has found."""
+    def measured(
+        self, x: Tensor, loss: Number, grad: Tensor, *more: Measured
+    ) -> tuple[Point, list[Number]]:
+        """The point that an evaluation has found, and ``measure(*more)`` from the same read."""
 
     @abstractmethod
     def held(self, point: Point) -> Tensor | None:
@@ -73,12 +75,15 @@ class Objective(ABC):
         """The processes that hold parts of the loss, if there are several."""
 
     @abstractmethod
-    def take(self, rows: Tensor) -> Self:
+    def take(self, rows: Column) -> Self:
         """The objective of some of the starts."""
 
     @abstractmethod
     def alone(self, row: int) -> AbstractContextManager[Self]:
         """The objective of one start, for the length of the block."""
+
+    def at(self, x: Tensor, loss: Number, gradient: Gradient) -> Point:
+        return self.measured(x, loss, gradient())[0]
 
     def point(self, x: Tensor) -> Point:
         return self.at(x, *self.evaluate(x))
@@ -136,7 +141,7 @@ class Wrapper(Objective):
         view.domain = inner.domain
         return view
 
-    def take(self, rows: Tensor) -> Self:
+    def take(self, rows: Column) -> Self:
         return self._around(self.inner.take(rows))
 
     @contextmanager
@@ -147,8 +152,10 @@ class Wrapper(Objective):
     def without_shortcuts(self) -> Objective:
         return self._around(self.inner.without_shortcuts())
 
-    def at(self, x: Tensor, loss: Number, gradient: Gradient) -> Point:
-        return self.inner.at(x, loss, gradient)
+    def measured(
+        self, x: Tensor, loss: Number, grad: Tensor, *more: Measured
+    ) -> tuple[Point, list[Number]]:
+        return self.inner.measured(x, loss, grad, *more)
 
     def held(self, point: Point) -> Tensor | None:
         return self.inner.held(point)

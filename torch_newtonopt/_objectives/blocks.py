@@ -1,9 +1,10 @@
 """A large batch, evaluated in blocks whose graphs fit the cache."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._batch.rows import column
+from .._batch.rows import for_each
 from .base import Evaluation, Objective, Wrapper
 from .plain import PlainObjective
 
@@ -16,10 +17,10 @@ class InBlocks(Wrapper):
     def evaluate(self, x: Tensor) -> Evaluation:
         if (count := len(x) // self._size) < 2:
             return self.inner.evaluate(x)
-        losses, grads, rows = [], [], torch.arange(len(x), device=x.device)
-        for some, part in zip(rows.tensor_split(count), x.tensor_split(count), strict=True):
+        losses, grads, rows = [], [], np.arange(len(x))
+        for some, part in zip(np.array_split(rows, count), x.tensor_split(count), strict=True):
             loss, gradient = self.inner.take(some).evaluate(part)
-            losses.append(column(loss, part))
+            losses.append(for_each(loss, len(part)))
             grads.append(gradient())
         self._plain.begun, grad = True, torch.cat(grads)  # the blocks were copies of it
-        return torch.cat(losses), lambda: grad
+        return np.concatenate(losses), lambda: grad

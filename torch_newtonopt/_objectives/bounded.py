@@ -6,8 +6,8 @@ from typing import Self
 
 from torch import Tensor
 
-from .._batch.rows import Number, norm
-from .base import Evaluation, Gradient, Objective, Wrapper
+from .._batch.rows import Column, Measured, Number
+from .base import Evaluation, Objective, Wrapper
 from .domains import Box
 from .point import Point
 
@@ -21,7 +21,7 @@ class Bounded(Wrapper):
         super().__init__(inner)
         self.domain = box
 
-    def take(self, rows: Tensor) -> Self:
+    def take(self, rows: Column) -> Self:
         view = super().take(rows)
         view.domain = self.domain.take(rows)
         return view
@@ -38,10 +38,13 @@ class Bounded(Wrapper):
     def evaluate(self, x: Tensor) -> Evaluation:
         return self.inner.evaluate(self.domain.project(x, out=x))
 
-    def at(self, x: Tensor, loss: Number, gradient: Gradient) -> Point:
-        held = self.domain.binding(x, grad := gradient())
-        projected = grad.masked_fill(held, 0)
-        return Point(x, loss, projected, norm(projected), held, grad, bool(self.diagnostics.single))
+    def measured(
+        self, x: Tensor, loss: Number, grad: Tensor, *more: Measured
+    ) -> tuple[Point, list[Number]]:
+        held = self.domain.binding(x, grad)
+        point, values = self.inner.measured(x, loss, grad.masked_fill(held, 0), *more)
+        point.held, point.full_grad = held, grad
+        return point, values
 
     def confirmed(self, point: Point) -> Point | None:
         if (real := self.inner.confirmed(point)) is None or real is point:

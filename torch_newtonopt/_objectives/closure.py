@@ -85,7 +85,7 @@ class ClosureObjective(PlainObjective):
         self._graded, call = None, self._calls.again if self.begun else self._calls.first
         if self.reader is None:
             loss, grad = call(x)
-            self.left = self._params.changed()
+            self.left = self._calls.left
         else:
             self.reader.receive(None, None)
             with self._calls.recording() as recorder:
@@ -132,7 +132,7 @@ class ClosureObjective(PlainObjective):
 
     def _tape(self, x: Tensor, recorder: BackwardRecorder, grad: Tensor | None) -> Tape:
         params, seen = self._params, self.diagnostics
-        self.left = params.changed()
+        self.left = self._calls.left
         recorder.forgive()
         graph = recorder.roots, recorder.seeds, params.tensors, params.flatten
         return Tape(x.clone(), *graph, grad, single=bool(seen.single), clipped=seen.clips)

@@ -5,12 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
-from .._batch.rows import numbers
 from .._tracing.agreement import Results
 from .._tracing.compiled import Programs
 from .base import Evaluation, Hessian, Objective, Wrapper
 from .compiled_graph import CompiledGraph
-from .plain import PlainObjective
+from .plain import Called, PlainObjective
 from .point import Point
 
 
@@ -24,15 +23,15 @@ class Compiled(Wrapper):
     def evaluate(self, x: Tensor) -> Evaluation:
         return self.inner.evaluate(x, self._call)
 
-    def _call(self, x: Tensor) -> Evaluation:
+    def _call(self, x: Tensor) -> Called:
         plain, programs = self.inner, self._programs
         if not self._still_active() or (plain.begun and self._tape_is_needed()):
             return plain.call(x)
         if plain.begun:
-            return _evaluation(x, programs.gradient(plain, _real, x))
+            return _called(programs.gradient(plain, _real, x))
         programs.begin(plain, x, results := _real(plain, x))
         self._still_active()
-        return _evaluation(x, results)
+        return _called(results)
 
     def _still_active(self) -> bool:
         if (cause := self.inner.needs_real_calls) is not None:
@@ -62,7 +61,7 @@ class Compiled(Wrapper):
             # The step is taken again, and needs the budget that went to another function.
             self.counters.counts["n_eval"] -= stood_in
             return None
-        return plain.at(x, *plain.completed(x, *_evaluation(x, results)))
+        return plain.at(x, *plain.completed(x, *_called(results)))
 
     def without_shortcuts(self) -> Objective:
         return self.inner
@@ -70,10 +69,11 @@ class Compiled(Wrapper):
 
 def _real(plain: PlainObjective, x: Tensor) -> Results:
     loss, gradient = plain.call(x)
+    assert isinstance(loss, float | Tensor)
     return loss, gradient()
 
 
-def _evaluation(x: Tensor, results: Results) -> Evaluation:
+def _called(results: Results) -> Called:
     loss, grad = results
     assert isinstance(grad, Tensor)
-    return numbers(loss) if isinstance(loss, Tensor) and len(x) == 1 else loss, lambda: grad
+    return loss, lambda: grad

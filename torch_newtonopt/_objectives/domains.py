@@ -7,13 +7,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._batch.rows import Flag, Number, flags, numbers
+from .._batch.expanded import rows_of_data
+from .._batch.rows import Column, Flag, Number, flags, numbers
 
 _PAST = 4  # roundings by which a step is lengthened, so that it surely reaches a bound
 
 
 class Unbounded:
     """The whole space, in which every step is taken as it is."""
+
+    is_whole = True
 
     def project(self, x: Tensor, out: Tensor | None = None) -> Tensor:
         return x
@@ -41,8 +44,14 @@ class Box:
     low: Tensor
     high: Tensor
 
-    def take(self, rows: Tensor | slice) -> "Box":
-        return self if len(self.low) == 1 else Box(self.low[rows], self.high[rows])
+    is_whole = False
+
+    def take(self, rows: Column | slice) -> "Box":
+        return (
+            self
+            if len(self.low) == 1
+            else Box(*(rows_of_data(side, rows) for side in (self.low, self.high)))
+        )
 
     def project(self, x: Tensor, out: Tensor | None = None) -> Tensor:
         return torch.clamp(x, self.low, self.high, out=out)

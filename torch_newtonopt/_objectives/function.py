@@ -1,20 +1,20 @@
 """The objective of a plain function, vectorised over the starts."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._autograd.graph import Graph, NoSecondDerivative, passes_through_single, survey
+from .._autograd.switches import twice_differentiable
 from .._autograd.tape import Tape
-from .._batch.rows import numbers
 from .._closures.diagnostics import Diagnostics
 from .._closures.mistakes import UNDEFINED, check_loss
 from .._subclasses import as_plain
-from .base import Evaluation
 from .counters import BatchCounters, Counters
-from .plain import PlainObjective, TapeReader
+from .plain import Called, PlainObjective, TapeReader
 
 
 def over_starts(
@@ -40,7 +40,7 @@ class FunctionObjective(PlainObjective):
         each: Sequence[Tensor] = (),
         reader: TapeReader | None = None,
     ) -> None:
-        counters = Counters() if len(starts) == 1 else BatchCounters.of(starts)
+        counters = Counters() if len(starts) == 1 else BatchCounters.of(len(starts))
         super().__init__(counters, diagnostics or Diagnostics(), decay, max_eval, maximize, reader)
         self._fn, self._shape = fn, starts.shape[1:]
         self.batched, self.each = len(starts) > 1, each
@@ -57,12 +57,14 @@ class FunctionObjective(PlainObjective):
 
     def _forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         leaf = x.detach().requires_grad_()
-        losses = over_starts(self._loss, leaf, self._shape, self.each)
+        # A route differentiates twice. A CPU's fused kernels leave it others, and save the switch.
+        with twice_differentiable() if self.reader and not x.is_cpu else nullcontext():
+            losses = over_starts(self._loss, leaf, self._shape, self.each)
         if self.diagnostics.single is None and x.dtype is torch.float64 and losses.requires_grad:
             self.diagnostics.single = passes_through_single([losses], [leaf])
         return leaf, losses
 
-    def call(self, x: Tensor) -> Evaluation:
+    def call(self, x: Tensor) -> Called:
         trial, self.begun, reader = self.begun, True, self.reader
         if reader is not None:
             reader.receive(None, None)
@@ -88,7 +90,7 @@ class FunctionObjective(PlainObjective):
             # A constant marks a forbidden point.
             return torch.full_like(leaf, torch.nan) if grad is None else grad
 
-        return numbers(losses.detach()), gradient
+        return losses.item() if len(x) == 1 else losses.detach().reshape(-1, 1), gradient
 
     def record(self, x: Tensor) -> Graph:
         leaf, losses = self._forward(x)

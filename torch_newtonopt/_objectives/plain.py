@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Protocol, Self
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from .._autograd.tape import Tape
 from .._batch.expanded import rows_of_data
-from .._batch.rows import Number, dot, norm
+from .._batch.rows import Column, Measured, Number, dot, measure, numbers
 from .._closures.diagnostics import Diagnostics
 from .._closures.team import Team
 from .base import Evaluation, Gradient, Objective
@@ -19,13 +19,15 @@ from .counters import Counters
 from .domains import Unbounded
 from .point import Point
 
-Call = Callable[[Tensor], Evaluation]
+# A batch's losses are still a tensor here, which a trace can follow.
+Called = tuple[Number | Tensor, Gradient]
+Call = Callable[[Tensor], Called]
 
 
 class TapeReader(Protocol):
     """A rule's part that is given the graph of each real call."""
 
-    def receive(self, tape: Tape | None, ids: Tensor | None) -> None:
+    def receive(self, tape: Tape | None, ids: Column | None) -> None:
         """That of the starts ``ids``. None comes before a call, so that the last one is freed."""
 
     def needs_tape(self, objective: Objective) -> bool:
@@ -53,11 +55,11 @@ class PlainObjective(Objective):
         self.begun = False  # the first call has returned
         self.decay = decay if isinstance(decay, Tensor) or decay else None
         # A batch always begins from zero, so one limit serves all of its starts.
-        used = int(torch.as_tensor(counters.get("n_eval")).max()) if max_eval else 0
+        used = int(np.max(counters.get("n_eval"))) if max_eval else 0
         self.limit = None if max_eval is None else used + max_eval
 
     @abstractmethod
-    def call(self, x: Tensor) -> Evaluation:
+    def call(self, x: Tensor) -> Called:
         """The user's own loss and gradient, from one real call."""
 
     def evaluate(self, x: Tensor, call: Call | None = None) -> Evaluation:
@@ -65,15 +67,19 @@ class PlainObjective(Objective):
         self.counters.add("n_eval")
         return self.completed(x, *(call or self.call)(x))
 
-    def completed(self, x: Tensor, loss: Number, gradient: Gradient) -> Evaluation:
+    def completed(self, x: Tensor, loss: Number | Tensor, gradient: Gradient) -> Evaluation:
         """From the user's loss to the one that is minimized."""
+        loss = numbers(loss) if isinstance(loss, Tensor) else loss
         if self.decay is None:
             return (-loss, lambda: -gradient()) if self.maximize else (loss, gradient)
         pull = x * self.decay
         return self.signed(loss) + 0.5 * dot(x, pull), lambda: self.signed(gradient()) + pull
 
-    def at(self, x: Tensor, loss: Number, gradient: Gradient) -> Point:
-        return Point(x, loss, grad := gradient(), norm(grad), single=bool(self.diagnostics.single))
+    def measured(
+        self, x: Tensor, loss: Number, grad: Tensor, *more: Measured
+    ) -> tuple[Point, list[Number]]:
+        size, *values = measure(grad, *more)
+        return Point(x, loss, grad, size, single=bool(self.diagnostics.single)), values
 
     def held(self, point: Point) -> Tensor | None:
         return point.held
@@ -87,7 +93,7 @@ class PlainObjective(Objective):
         """Why nothing can stand in for a call, if that is so."""
         return None
 
-    def take(self, rows: Tensor) -> Self:
+    def take(self, rows: Column) -> Self:
         view = copy.copy(self)
         view.counters = self.counters.take(rows)
         view.each = [rows_of_data(data, rows) for data in self.each]

@@ -1,12 +1,13 @@
 """One ``Optimizer.step``: take up the stored run, go on with it, and store it again."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from torch.nn.parameter import is_lazy
 
-from .._batch.rows import finite
+from .._batch.rows import finite, read
 from .._closures.calls import Calls
 from .._closures.diagnostics import Diagnostics
 from .._closures.modes import CallerModes
@@ -26,6 +27,7 @@ from .._result import CODES, Result, Status
 from .._tracing.compiled import Programs
 from .stored import UNSTORED, pack, unpack
 
+_ROUNDINGS = 16  # by which two sums of the same terms may differ
 # A change of any other option between steps empties the method's memory.
 _ADJUSTABLE = {
     *("lr", "max_iter", "max_eval", "grad_tol", "loss_tol", "target_loss", "max_size"),
@@ -121,9 +123,8 @@ class Stepper:
         if not self._unchanged_setup():
             objective.count_start()
             return State.at(point, self._method)
-        state = unpack(self._stored, self._method, point.x.device)
-        old = state.point
-        if point.loss == old.loss and point.x.equal(old.x) and point.grad.equal(old.grad):
+        state = unpack(self._stored, self._method, point.x)
+        if _on_same_data(point, state):
             state.point = point
             if self._effort != self._stored["effort"]:
                 state.watch.idle = 0.0
@@ -131,6 +132,20 @@ class Stepper:
             objective.count_start()
             state.rebase(point, self._method)
         return state
+
+
+def _on_same_data(new: Point, state: State) -> bool:
+    """Whether the stored point has come again, but for the last bits that a GPU's sums vary in."""
+    old, watch = state.point, state.watch
+    # A small loss or gradient is a difference of terms about as large as it was at first.
+    terms = math.sqrt(abs(old.loss) * max(abs(old.loss), min(abs(watch.ceiling), 1.0)))
+    if not abs(new.loss - old.loss) <= _ROUNDINGS * new.eps * terms:
+        return False
+    moved, change = read(
+        *((a - b).abs().amax(1, True) for a, b in ((new.x, old.x), (new.grad, old.grad)))
+    )
+    first = watch.first_grad_norm if finite(watch.first_grad_norm) else 0.0
+    return bool(moved == 0 and change <= _ROUNDINGS * new.eps * max(old.grad_norm, first, terms))
 
 
 def _first_point(objective: Objective, plain: ClosureObjective) -> Point | None:

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+from .._devices import widest
 from .._loop.iteration import Method, State
 from .._loop.stopping import Progress
 from .._objectives.point import Point
@@ -36,11 +37,13 @@ def pack(state: State) -> dict[str, Any]:
     return {name: dict(vars(part)) for name, part in parts.items()}
 
 
-def unpack(packed: Mapping[str, Any], method: Method, device: torch.device) -> State:
+def unpack(packed: Mapping[str, Any], method: Method, like: Tensor) -> State:
     def moved(value: Any) -> Any:
         if isinstance(value, list):
             return [moved(item) for item in value]
-        return value.to(device) if isinstance(value, Tensor) else value
+        if not isinstance(value, Tensor):
+            return value
+        return (value.to(widest(like)) if value.dtype is torch.float64 else value).to(like.device)
 
     kinds: dict[str, Any] = {"point": Point, "watch": Progress}
     kinds.update(rule=method.rule.Memory, search=method.search.Memory)

@@ -147,7 +147,7 @@ def multistart(
 def _chosen(job: Job, starts: Tensor, options: dict[str, Any]) -> type[Optimizer]:
     """By a start whose loss is of the same kind as that of most."""
     with all_seeded(job.seed, starts.device):
-        rows = sample_rows(job, starts, _VOTERS).split(1)
+        rows = [slice(row, row + 1) for row in sample_rows(job, starts, _VOTERS).tolist()]
         probes = [
             (job.part(row).private().objective(starts[row]), starts[row].flatten(1)) for row in rows
         ]

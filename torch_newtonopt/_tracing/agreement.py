@@ -30,6 +30,13 @@ def _gap(a: Tensor | float, b: Tensor | float) -> tuple[float, float]:
     return gap, float(torch.linalg.vector_norm(a, math.inf))
 
 
-def roughly_equal(real: Results, fast: Results, eps: float) -> bool:
-    """Equal but for the rounding of a long computation, in a dtype with this ``eps``."""
-    return all(gap <= eps ** (1 / 3) * size for gap, size in gaps(real, fast))
+def roughly_equal(
+    real: Results, fast: Results, eps: float, sized_as: Results | None = None
+) -> bool:
+    """Equal but for the rounding of a long computation, in a dtype with this ``eps``.
+
+    Results that are all rounding can be judged by the size of others, ``sized_as``.
+    """
+    sizes = [size for _, size in gaps(sized_as, sized_as)] if sized_as else [0.0] * len(real)
+    found = zip(gaps(real, fast), sizes, strict=True)
+    return all(gap <= eps ** (1 / 3) * max(own, size) for (gap, own), size in found)

@@ -10,10 +10,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._autograd.switches import twice_differentiable
+from .._batch.records import take
+from .._batch.rows import Column
 from .._subclasses import as_plain
 from .._warn import warn
 from .agreement import Results, gaps
@@ -37,7 +40,7 @@ class Traceable(Protocol):
     @property
     def batched(self) -> bool: ...
 
-    def take(self, rows: Tensor) -> "Traceable": ...
+    def take(self, rows: Column) -> "Traceable": ...
 
 
 # The plain way to some results, from an objective and tensors with one row for each start.
@@ -223,8 +226,8 @@ def _traced(
         return _recorded(objective, plain, given)
     results, traces = plain(objective, *given), []
     for size in SIZES:
-        rows = torch.arange(size, device=given[0].device) % len(given[0])
-        trace = _recorded(objective.take(rows), plain, [tensor[rows] for tensor in given])[1]
+        rows = np.arange(size) % len(given[0])
+        trace = _recorded(objective.take(rows), plain, [take(tensor, rows) for tensor in given])[1]
         if not isinstance(trace, Trace):
             return results, trace
         traces.append(trace)

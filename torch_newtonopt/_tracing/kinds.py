@@ -15,6 +15,7 @@ aten = torch.ops.aten
 _ARITHMETIC = {"add", "div", "mul", "rsub", "sub"}
 _INDEXING = {"index", "index_put", "_index_put_impl"}
 _READING = {"_local_scalar_dense", "equal", "allclose", "_linalg_check_errors"}
+_BATCH_NORMS = {"native_batch_norm", "cudnn_batch_norm", "miopen_batch_norm"}
 _NUMBERS = ("Tensor", "Scalar")
 
 
@@ -87,9 +88,12 @@ def fixed_masks(kind: Kind, args: Any, varies: Callable[[Tensor], bool]) -> Any:
 
 def without_statistics(kind: Kind, args: Any) -> Any:
     """In training, BatchNorm only writes its running statistics, and its schema hides that."""
-    if kind.name == "native_batch_norm" and args[5]:
-        return *args[:3], None, None, *args[5:]
-    if kind.name == "native_batch_norm_backward" and args[7]:
+    forward, backward = (
+        kind.name in _BATCH_NORMS,
+        kind.name.removesuffix("_backward") in _BATCH_NORMS,
+    )
+    # cuDNN's backward serves training alone, and has no argument that says so.
+    if (forward and args[5]) or (backward and not forward and args[7] is not False):
         return *args[:3], None, None, *args[5:]
     return args
 

@@ -54,6 +54,6 @@ class Program:
         aside = [x + _ASIDE * probe_vector(x) * (x.abs() + _LEAST_SIZE), *rest]
         here, there = (self._run(self.trace.replay, at) for at in (arguments, aside))
         fast = self(*aside)
-        if here is None or not roughly_equal(real, here, eps):
+        if here is None or not roughly_equal(real, here, eps, sized_as=there):
             return False
         return there is None or fast is None or roughly_equal(there, fast, eps)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._devices import widest
 from .._subclasses import as_plain
 from .._torch_internals import DispatchMode
 from . import kinds
@@ -27,6 +28,10 @@ T = TypeVar("T")
 _MOST_OPERATIONS = 20_000
 _EXITS = ("numpy", "tolist", "__array__", "__dlpack__", "__format__", "__repr__")
 _thread = threading.local()
+
+
+def is_recording() -> bool:
+    return getattr(_thread, "recorder", None) is not None
 
 
 def unrecorded(fn: Callable[P, T]) -> Callable[P, T]:
@@ -110,8 +115,10 @@ class Recorder(DispatchMode):
         captured = {value: tensor for value, tensor in self._captured.items() if value in read}
         if numbers := [(v, *number) for v, number in self._numbers.items() if v in read]:
             values = [number for _, number, _ in numbers]
-            device = self._alive[0].device
-            captured[table := Value(0)] = torch.tensor(values, dtype=torch.float64, device=device)
+            like = self._alive[0]
+            captured[table := Value(0)] = torch.tensor(
+                values, dtype=widest(like), device=like.device
+            )
             operations[:0] = [
                 Operation(kinds.entry, (table, i, dtype), {}, [value])
                 for i, (value, _, dtype) in enumerate(numbers)
@@ -177,6 +184,9 @@ class Recorder(DispatchMode):
             self._read(kind, named, kwargs, out, varies)
             return
         parts = out if isinstance(out, list | tuple) else [out]
+        if kind.name == "native_dropout":
+            self._dropout(named[0], args, *parts)
+            return
         if kind.freezes(args, varies):
             for part in parts:
                 frozen = self._frozen(part)
@@ -194,6 +204,18 @@ class Recorder(DispatchMode):
         if varies:
             self._varying.update(written, (v.storage for v in results if v and v.storage))
         self._record(Operation(function, named, kwargs, results, written))
+
+    def _dropout(self, values: Value, args: Any, out: Tensor, kept: Tensor) -> None:
+        """A GPU draws the mask and applies it in one operation. Only the mask is a constant."""
+        _, p, training = args
+        gain = 1.0 if training is False else 1 / (1 - p) if p < 1 else 0.0
+        self._record(
+            Operation(aten.clone.default, [self._frozen(kept)], {}, [mask := self._name(kept)])
+        )
+        masked = self._add(aten.mul.Tensor, values, mask)
+        self._record(Operation(aten.mul.Tensor, [masked, gain], {}, [result := self._name(out)]))
+        if values.storage in self._varying:
+            self._varying.add(result.storage)
 
     def _read(self, kind: kinds.Kind, args: Any, kwargs: Any, out: Any, varies: bool) -> None:
         """A truth value or an integer may steer Python, so the trace holds only while it stays."""

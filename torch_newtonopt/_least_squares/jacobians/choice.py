@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._autograd.graph import CHUNK_BYTES, probe_vector
+from ..._devices import chunk_for
 from ..memory import unless_out_of_memory
 from ..squares.nodes import kind
 from .by_rows import Computed, Entry, Subnetwork, leaf_entries, seeded
@@ -42,6 +43,7 @@ _MOST_PASSES, _QUICK_VALUES = 2 * MATRIX_FREE_PASSES, 1 << 22
 _MIXING = frozenset(("Addmm", "Bmm", "Convolution", "Mm", "Mv"))
 _LARGEST_CHUNK = 1024  # passes at once, beyond which vmap gains nothing
 _ROUNDINGS = 16  # of the largest sum, which may reach the others through shared terms
+IN_HALF = 4  # times the allowance of float32, for derivatives that pass through 16 bits
 _ROUNDED = 1e-4  # the agreement of float64 derivatives that are kept in float32
 
 
@@ -51,9 +53,9 @@ def disagree(
     """Where two values of ``vᵀJ`` differ, given the usual ``size`` of that sum's terms."""
     eps = max(torch.finfo(computed_as).eps, torch.finfo(kept_as).eps)
     share = max(AGREEMENT[computed_as], _ROUNDED * (kept_as is torch.float32))
-    gap = (ours - true).abs().nan_to_num(torch.inf)
-    rounding = _ROUNDINGS * eps * size.amax(1, keepdim=True)
-    return (gap > share * (size + true.abs()) + rounding) & true.isfinite()
+    allowed = true.abs().add(size).mul_(share).add_(size.amax(1, True), alpha=_ROUNDINGS * eps)
+    # Where the true value is not finite, neither is the allowance, and nothing exceeds it.
+    return (ours - true).abs_().nan_to_num_(torch.inf) > allowed
 
 
 def routes_for(block: Block, like: Route | Diagonal | None = None) -> Iterator[Route | Diagonal]:
@@ -68,7 +70,7 @@ def routes_for(block: Block, like: Route | Diagonal | None = None) -> Iterator[R
     if may_be_diagonal(block) and (diagonal := _diagonal(block)):
         yield diagonal
     largest = max(block.survey.largest, starts * n) * block.tape.x.element_size()
-    chunk = max(1, min(CHUNK_BYTES // largest, _LARGEST_CHUNK))
+    chunk = max(1, min(chunk_for(CHUNK_BYTES, block.tape.x) // largest, _LARGEST_CHUNK))
     if readable and block.nodes and (m > FEW_ROWS or (m > 1 and n > _LONG_ROW)):
         finder = EntryFinder(block.tape, block.root, block.nodes)
         yield from _by_rows(block, finder, chunk)
@@ -97,7 +99,9 @@ def _affordable(block: Block, passes: int, length: int) -> bool:
 
 def _diagonal(block: Block) -> Diagonal | None:
     tape, r = block.tape, block.residuals
-    (owners,) = find_owners(lambda v: [tape.pull(r, v[None].to(r.dtype))[0]], r.shape[1], tape.x)
+    (owners,) = find_owners(
+        lambda v: [tape.pull(r, v[None].to(r.dtype))[0]], r.shape[1], tape.x, block.nodes
+    )
     assert owners is not None
     owned = owners[owners >= 0]
     alone = not (owners == MIXED).any() and len(owned.unique()) == len(owned)
@@ -185,4 +189,5 @@ def _wrong_columns(block: Block, colour: Tensor, entries: list[Entry]) -> Tensor
     for first in range(0, len(colour), PANEL_ROWS):
         some = v[0, colour[first : first + PANEL_ROWS]]
         add_product(ours[0], squares[0], some, backward.uses(first, first + len(some)))
-    return disagree(ours, block.pull(v), squares.sqrt(), block.precision, block.precision)[0]
+    size = squares.sqrt() * (IN_HALF if block.in_half else 1)
+    return disagree(ours, block.pull(v), size, block.precision, block.precision)[0]

@@ -58,7 +58,10 @@ class EntryFinder:
 
         def owners_at(edges: list[Edge]) -> list[Tensor | None]:
             return find_owners(
-                lambda seeds: gradients_at(self._root, seeding(seeds), edges), count, self._tape.x
+                lambda seeds: gradients_at(self._root, seeding(seeds), edges),
+                count,
+                self._tape.x,
+                self._nodes,
             )
 
         owners = dict(

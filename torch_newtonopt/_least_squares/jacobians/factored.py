@@ -13,8 +13,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..._devices import chunk_for
+from .layout import Layout, Matrix
 from .passes import Products
-from .places import Place
 from .uses import Use, blocks, explicit
 
 PANEL_ROWS = 2048  # few enough for a layer's factors to stay in the cache
@@ -25,43 +26,8 @@ WORK_PER_VALUE = 15  # reading a value from memory takes as long as this many op
 _GOLDEN = (5**0.5 - 1) / 2  # steps of this share fall in with no grid of points
 
 
-@dataclass(frozen=True)
-class Matrix:
-    """A layer's weight, turned so that its rows go with ``δ``, and its bias as a last column."""
-
-    number: int
-    index: Tensor  # [p, q]: the numbers of its values in the flat vector
-    place: Place
-    bias: Place | None
-
-
-class Layout:
-    """The layers, no two of which share a parameter."""
-
-    def __init__(self, weights: Iterable[tuple[Place, Place | None]], like: Tensor) -> None:
-        self.matrices: dict[Hashable, Matrix] = {}
-        self.layer_of = torch.full_like(like[0], -1, dtype=torch.int64)  # for each parameter
-        distinct = {(w.key, b and b.key): (w, b) for w, b in weights}.values()
-        for place, bias in sorted(distinct, key=lambda pair: pair[1] is None):
-            if self._is_free(place):
-                index = place.index.T if place.transposed else place.index
-                if bias is not None and self._is_free(bias):
-                    index = torch.cat((index, bias.index.view(-1, 1)), dim=1)
-                else:
-                    bias = None
-                self.layer_of[index] = len(self.matrices)
-                self.matrices[place.key] = Matrix(
-                    len(self.matrices), index.contiguous(), place, bias
-                )
-        self.indices = [matrix.index for matrix in self.matrices.values()]
-
-    def mark(self) -> int:
-        """A number below a million that tells it from other layouts."""
-        numbers = torch.cat([self.layer_of + 1, *(index.view(-1) for index in self.indices)])
-        return int((numbers * (torch.arange(len(numbers)).to(numbers) % 1021)).sum()) % 999983
-
-    def _is_free(self, place: Place) -> bool:
-        return bool((self.layer_of[place.index] < 0).all())
+def panel_rows(like: Tensor) -> int:
+    return chunk_for(PANEL_ROWS, like)
 
 
 @dataclass
@@ -81,7 +47,8 @@ class Panel:
 
     def has_form_of(self, other: "Panel") -> bool:
         ours, theirs = ({k: f[0].shape[1] for k, f in p.factors.items()} for p in (self, other))
-        return ours == theirs and torch.equal(self.index, other.index)
+        known = self.index is other.index or len(self.index) == len(other.index) == 0
+        return ours == theirs and (known or torch.equal(self.index, other.index))
 
     def picked(self, rows: Tensor, weight: float) -> "Panel":
         """Some of its rows, each times ``weight``."""
@@ -148,18 +115,11 @@ def _explicit(
 ) -> tuple[Tensor, Tensor, dict[int, slice]]:
     if not uses:
         return rows[:0], rows.new_zeros(0, len(rows), dtype=dtype), {}
-    found = [(place.index.view(-1), block) for place, block in blocks(uses, dtype)]
-    columns = torch.cat([index for index, _ in found]).unique()
-    layers, parts, spans, done = layout.layer_of[columns], [], {}, 0
-    for number in layers[layers >= 0].unique().tolist():
-        parts.append(layout.indices[number].view(-1))
-        spans[number], done = slice(done, done + len(parts[-1])), done + len(parts[-1])
-    index = torch.cat([*parts, columns[layers < 0]])
-    position = torch.empty_like(layout.layer_of)
-    position[index] = torch.arange(len(index), device=index.device)
+    found = list(blocks(uses, dtype))
+    index, spans, position = layout.explicit([place for place, _ in found])
     values = rows.new_zeros(len(rows), len(index), dtype=dtype)
-    for some, block in found:
-        values.index_add_(1, position[some], block)
+    for place, block in found:
+        values.index_add_(1, position[place.index.view(-1)], block)
     return index, values.T, spans
 
 
@@ -204,7 +164,9 @@ class FactoredJacobian:
         for form in self.forms:
             runs: list[list[Panel]] = [[]]
             for panel in form:
-                if runs[-1] and sum(len(p.rows) for p in (*runs[-1], panel)) > PANEL_ROWS:
+                if runs[-1] and sum(len(p.rows) for p in (*runs[-1], panel)) > panel_rows(
+                    self.like
+                ):
                     runs.append([])
                 runs[-1].append(panel)
             form[:] = map(joined, runs)

@@ -22,6 +22,8 @@ _BROADCASTING = {
     *("Lerp", "Maximum", "Minimum", "Mul", "Pow", "Rsub", "Sub", "Where"),
 }
 _MATRICES = {"Mm": (0, "self", "mat2"), "Bmm": (0, "self", "mat2"), "Addmm": (1, "mat1", "mat2")}
+# With the name of its constant. Results 1 and 2 of each are the mean and the inverse deviation.
+_BATCH_NORMS = {"NativeBatchNorm": "eps", "CudnnBatchNorm": "epsilon", "MiopenBatchNorm": "epsilon"}
 _MOST_MEMBERS = 1024  # of a batched product, each of which is a layer of its own
 
 
@@ -57,7 +59,7 @@ def layers(node: Node) -> list[Layer]:
     elif name == "NativeLayerNorm":
         rows = partial(_trailing, len(saved(node, "normalized_shape")))
         found = [Layer(1, rows, partial(_gain, rows)), Layer(2, rows, partial(_shift, rows))]
-    elif name == "NativeBatchNorm":
+    elif name in _BATCH_NORMS:
         found = [Layer(1, _channels, partial(_gain, _channels)), _CHANNEL_BIAS]
     elif name == "Convolution":
         plain = saved(node, "groups") == 1 and not saved(node, "transposed")
@@ -167,7 +169,7 @@ def _gain(rows: Callable[[Tensor], Tensor], node: Node, delta: Tensor) -> Factor
         return rows(delta * (values - mean) * inverse), None
     if not saved(node, "training"):
         mean = saved(node, "running_mean")
-        inverse = (saved(node, "running_var") + saved(node, "eps")).rsqrt()
+        inverse = (saved(node, "running_var") + saved(node, _BATCH_NORMS[kind(node)])).rsqrt()
     return rows(delta) * (rows(values) - mean) * inverse, None
 
 

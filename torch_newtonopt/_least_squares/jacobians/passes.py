@@ -75,9 +75,8 @@ class Products:
             _each(self._unscaled, _units(some, n, self._pulled), vectorize)
             for some in columns.split(chunk)
         ]
-        return (parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)).mT * self._scales[
-            ..., None
-        ]
+        joined = parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
+        return (joined * self._scales.unsqueeze(1)).mT
 
     def sketch(self, count: int) -> Tensor:
         """``S J`` for one start, where ``S`` has ``count`` rows of fixed signs and ``SᵀS ≈ I``."""

@@ -10,10 +10,12 @@ from torch import Tensor
 
 from ..._autograd.graph import CHUNK_BYTES, Survey, nodes, survey
 from ..._autograd.tape import Tape
+from ..._devices import chunk_for
+from ..._torch_internals import output_dtypes
 from ..squares.nodes import Edge, Node
 from ..squares.terms import Squares
 from .by_rows import Entry, Pass, leaf_entries, seeded
-from .factored import PANEL_ROWS, FactoredJacobian
+from .factored import FactoredJacobian, panel_rows
 from .passes import Products, backward_rows
 from .places import Place
 from .uses import Use, add_rows, explicit
@@ -27,7 +29,10 @@ class Block:
     def __init__(self, tape: Tape, squares: Squares, axis: int | None) -> None:
         self.tape, self.squares, self.axis = tape, squares, axis
         self.residuals = self.flat(squares.residuals)
-        self.scales = self.flat(squares.weights).to(tape.x.dtype).sqrt()
+
+    @cached_property
+    def scales(self) -> Tensor:
+        return self.flat(self.squares.weights).to(self.tape.x.dtype).sqrt()
 
     def flat(self, values: Tensor) -> Tensor:
         values = values.movedim(self.axis, 0) if self.axis else values
@@ -38,6 +43,11 @@ class Block:
         """That to which its derivatives can be trusted."""
         double = self.residuals.dtype is self.tape.x.dtype is torch.float64 and not self.tape.single
         return torch.float64 if double else torch.float32
+
+    @cached_property
+    def in_half(self) -> bool:
+        """Whether any of it is computed in 16 bits, as under autocast."""
+        return any(dtype.itemsize == 2 for node in self.nodes for dtype in output_dtypes(node))
 
     @property
     def root(self) -> Edge:
@@ -54,7 +64,7 @@ class Block:
     @property
     def rows_at_once(self) -> int:
         n = self.tape.x.shape[1]
-        return max(CHUNK_BYTES // (8 * n), min(n, 512), 1)
+        return max(chunk_for(CHUNK_BYTES, self.tape.x) // (8 * n), min(n, 512), 1)
 
     def pull(self, v: Tensor) -> Tensor:
         """The true product of ``v`` with the scaled Jacobian."""
@@ -90,7 +100,7 @@ class Route(ABC):
         """Append the term's rows."""
         everything = torch.arange(jacobian.n, device=block.tape.x.device)
         for piece in self.rows(block):
-            for rows in piece[0].split(PANEL_ROWS):
+            for rows in piece[0].split(panel_rows(piece)):
                 jacobian.add([explicit(everything, rows)], len(rows))
 
 
@@ -165,7 +175,7 @@ class ByRows(Route):
                     yield entry.weight, entry.bias
 
     def add_to(self, jacobian: FactoredJacobian, block: Block) -> None:
-        for uses, count in self._uses(block, PANEL_ROWS):
+        for uses, count in self._uses(block, panel_rows(block.tape.x)):
             jacobian.add(uses, count)
 
 

@@ -7,14 +7,16 @@ coordinates ``UᵀWV``. Column ``(i, j)`` is then ``Σ (Uᵀδ)ᵢ (Vᵀa)ⱼ``.
 Only lines of ``W`` with the same damping are mixed, so that a diagonal damping stays as it is.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..._autograd.graph import probe_vector
+from ..._batch.rows import Column, index
 from ..._closures.team import Share
 from ..jacobians.factored import FactoredJacobian, Panel
 from ..jacobians.places import Place
@@ -32,7 +34,7 @@ class Rotation(NamedTuple):
     """Of one axis of a weight."""
 
     matrix: Tensor | None = None  # None for the identity
-    mixed: Tensor | None = None  # the lines that it mixes
+    mixed: Column | None = None  # the lines that it mixes
 
     def into(self, lines: Tensor, some: Tensor | slice = slice(None)) -> Tensor:
         """Some of the new lines of a tensor, whose first axis is this one."""
@@ -44,7 +46,7 @@ class Rotation(NamedTuple):
     def out_of(self, lines: Tensor) -> Tensor:
         return lines if self.matrix is None else self.matrix @ lines
 
-    def keeps(self, diagonal: Tensor) -> bool:
+    def keeps(self, diagonal: Column) -> bool:
         return self.mixed is None or bool((diagonal[self.mixed] == diagonal[self.mixed[0]]).all())
 
 
@@ -55,7 +57,7 @@ class Basis:
         self, jacobian: FactoredJacobian, rotations: Sequence[tuple[Rotation, Rotation]] = ()
     ) -> None:
         self._like, self._indices = jacobian.like[0], jacobian.layout.indices
-        self._layer_of = jacobian.layout.layer_of
+        self._layer_of, self._on_host = jacobian.layout.layer_of, jacobian.layout.on_host
         self._rotations = rotations or [(Rotation(), Rotation())] * len(self._indices)
 
     def _layers(self) -> "zip[tuple[Tensor, tuple[Rotation, Rotation]]]":
@@ -63,21 +65,22 @@ class Basis:
 
     def into(self, v: Tensor) -> Tensor:
         new = v.clone()
-        for index, (left, right) in self._layers():
-            new[index] = left.into(right.into(v[index].T).T)
+        for numbers, (left, right) in self._layers():
+            new[numbers] = left.into(right.into(v[numbers].T).T)
         return new
 
     def out_of(self, v: Tensor) -> Tensor:
         new = v.clone()
-        for index, (left, right) in self._layers():
-            new[index] = left.out_of(right.out_of(v[index].T).T)
+        for numbers, (left, right) in self._layers():
+            new[numbers] = left.out_of(right.out_of(v[numbers].T).T)
         return new
 
     def keeps(self, diagonal: Tensor) -> bool:
         """Whether that diagonal matrix is the same in these coordinates."""
+        values = diagonal.numpy(force=True)
         return all(
-            left.keeps(diagonal[index]) and right.keeps(diagonal[index].T)
-            for index, (left, right) in self._layers()
+            left.keeps(values[numbers]) and right.keeps(values[numbers].T)
+            for numbers, (left, right) in zip(self._on_host, self._rotations, strict=True)
         )
 
     def _explicit(self, panel: Panel) -> Tensor:
@@ -107,20 +110,27 @@ class Basis:
 
     def columns(self, panels: Sequence[Panel], chosen: Tensor) -> Iterator[tuple[Panel, Tensor]]:
         """Each panel, with those columns as ``[chosen, rows]``."""
-        slot = torch.full_like(self._layer_of, -1)
-        slot[chosen] = torch.arange(len(chosen), device=chosen.device)
+        slot = np.full(len(self._layer_of), -1)
+        slot[chosen.numpy(force=True)] = np.arange(len(chosen))
         picks = []
-        for index in self._indices:
-            i, j = (slot[index] >= 0).nonzero().T
-            picks.append(
-                (slot[index[i, j]], i.unique(return_inverse=True), j.unique(return_inverse=True))
+        for numbers in self._on_host:
+            i, j = np.nonzero(slot[numbers] >= 0)
+            parts = (
+                slot[numbers[i, j]],
+                *np.unique(i, return_inverse=True),
+                *np.unique(j, return_inverse=True),
             )
+            picks.append([index(part, chosen) for part in parts])
         for panel in panels:
-            columns = panel.values.new_zeros(len(chosen), len(panel.rows))
-            if len(held := (slot[panel.index] >= 0).nonzero()[:, 0]):
-                columns[slot[panel.index[held]]] = self._explicit(panel)[held]
+            if len(panel.index):
+                position = torch.full_like(self._layer_of, -1)
+                position[panel.index] = torch.arange(len(panel.index), device=chosen.device)
+                columns = self._explicit(panel)[held := position[chosen]]
+                columns.masked_fill_((held < 0).unsqueeze(1), 0)
+            else:
+                columns = panel.values.new_zeros(len(chosen), len(panel.rows))
             for k, (delta, a) in panel.factors.items():
-                (slots, (rows, i), (lines, j)), (left, right) = picks[k], self._rotations[k]
+                (slots, rows, i, lines, j), (left, right) = picks[k], self._rotations[k]
                 if len(slots):
                     terms = left.into(delta, rows).index_select(0, i)
                     terms *= right.into(a, lines).index_select(0, j)
@@ -136,39 +146,47 @@ def _unit(values: Tensor) -> tuple[Tensor, Tensor]:
 
 def principal_basis(jacobian: FactoredJacobian, diagonal: Tensor, share: Share) -> Basis:
     """From a sample of the rows, for the damping ``diagonal``."""
+    values, layers = diagonal.numpy(force=True), jacobian.layout.on_host
+    rotations = [[Rotation(), Rotation()] for _ in layers]
+    by_size = defaultdict(list)  # each call of eigh waits for the device
+    for k, numbers in enumerate(layers):
+        for axis, side in enumerate(numbers.shape):
+            if (
+                side <= _LARGEST_SIDE
+                and len(mixed := _alike(values[numbers].swapaxes(0, axis))) > 1
+            ):
+                moments = share(partial(_moments, jacobian, k, axis), side**2, diagonal.dtype)
+                by_size[len(mixed)].append((k, axis, mixed, index(mixed, moments), moments))
+    for group in by_size.values():
+        stacked = torch.stack([moments[lines[:, None], lines] for *_, lines, moments in group])
+        for (k, axis, mixed, lines, moments), vectors in zip(
+            group, torch.linalg.eigh(stacked)[1], strict=True
+        ):
+            matrix = torch.eye(len(moments), dtype=moments.dtype, device=moments.device)
+            matrix[lines[:, None], lines] = vectors
+            rotations[k][axis] = Rotation(matrix, mixed)
+    return Basis(jacobian, [(left, right) for left, right in rotations])
 
-    def rotation(k: int, axis: int) -> Rotation:
-        index = jacobian.layout.indices[k]
-        lines, side = diagonal[index].movedim(axis, 0), index.shape[axis]
-        if side > _LARGEST_SIDE or len(mixed := _alike(lines)) < 2:
-            return Rotation()
-        moments = share(partial(_moments, jacobian, k, axis), side**2, lines.dtype)
-        matrix = torch.eye(side, dtype=lines.dtype, device=lines.device)
-        matrix[mixed[:, None], mixed] = torch.linalg.eigh(moments[mixed[:, None], mixed])[1]
-        return Rotation(matrix, mixed)
 
-    layers = range(len(jacobian.layout.indices))
-    return Basis(jacobian, [(rotation(k, 0), rotation(k, 1)) for k in layers])
-
-
-def _alike(lines: Tensor) -> Tensor:
+def _alike(lines: Column) -> Column:
     """The largest set of equal lines."""
-    marks = (lines.log() * probe_vector(lines)).sum(1)
-    common = lines[(marks - marks.mode().values).abs().nan_to_num(0.0).argmin()]
-    return (lines == common).all(1).nonzero()[:, 0]
+    sets = defaultdict(list)
+    for number, line in enumerate(lines):
+        sets[line.tobytes()].append(number)
+    return np.array(max(sets.values(), key=len))
 
 
 def _moments(jacobian: FactoredJacobian, k: int, axis: int) -> Tensor:
     """``Σ ‖a‖² δδᵀ`` of layer ``k`` for axis 0, and ``Σ ‖δ‖² aaᵀ`` for axis 1."""
-    index = jacobian.layout.indices[k]
-    total = jacobian.like.new_zeros(index.shape[axis], index.shape[axis])
+    shape = jacobian.layout.indices[k].shape
+    total = jacobian.like.new_zeros(shape[axis], shape[axis])
     for panel in jacobian.sample:
         if k in panel.factors:
             own, other = panel.factors[k][axis], panel.factors[k][1 - axis]
             vectors = (own * other.square().sum(0).sqrt_()).flatten(1).to(total)
             total.addmm_(vectors, vectors.T)
         if k in panel.spans:
-            block = panel.values[panel.spans[k]].unflatten(0, index.shape)
+            block = panel.values[panel.spans[k]].unflatten(0, shape)
             vectors = block.movedim(axis, 0).flatten(1).to(total)
             total.addmm_(vectors, vectors.T)
     return total.nan_to_num_(0.0, 0.0, 0.0)

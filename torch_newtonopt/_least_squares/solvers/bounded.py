@@ -8,14 +8,18 @@ from torch import Tensor
 from .base import Bend, Effort, Factor, Jacobian, System
 
 _MOST_SOLVES = 5
-RIGID = 1e150  # a diagonal entry that decouples its variable from the others
+
+
+def stiffened(diagonal: Tensor, held: Tensor) -> Tensor:
+    """With entries that decouple the held variables from the others, short of an overflow."""
+    return diagonal.masked_fill(held, 1e150 if diagonal.dtype is torch.float64 else 1e30)
 
 
 class _OnFace(Factor):
     """Solves for the variables that are not held, with zero for the rest."""
 
     def __init__(self, system: System, fixed: Tensor, damping: Tensor, held: Tensor) -> None:
-        self._whole, self._held = system.factor(fixed.masked_fill(held, RIGID), damping), held
+        self._whole, self._held = system.factor(stiffened(fixed, held), damping), held
 
     def solve(self, b: Tensor) -> Tensor:
         return self._whole.solve(b.masked_fill(self._held, 0)).masked_fill_(self._held, 0)

@@ -9,7 +9,7 @@ from ..._closures.team import Share, unshared
 from ..jacobians.factored import FactoredJacobian
 from ..regimes import regime_of
 from .base import Effort, System
-from .direct import Dual, Normal, Triangular
+from .direct import Direct, Dual, Normal, Triangular
 from .principal import Allowance, MatrixFree, PrincipalColumns
 
 LEAST_BLOCK = 100  # principal columns
@@ -74,9 +74,8 @@ class Size:
         room, m = int(min(max(_WORK_SPACE, values / 2), self.max_size**2)), max(self.m, 1)
         most = 0 if self.coupled else min(room // m, int(room**0.5), self.n)
         directions = min(max(room // max(m, self.n), _LEAST_DIRECTIONS), _MOST_DIRECTIONS)
-        return Allowance(
-            self.wanted(effort), min(self.wanted(effort), most), directions, work / m, rescales
-        )
+        wanted = self.wanted(effort)
+        return Allowance(wanted, min(wanted, most), directions, work / m, rescales)
 
 
 def _area(shape: tuple[int, int]) -> int:
@@ -96,7 +95,7 @@ def choose_solver(size: Size, effort: Effort) -> type[System]:
     return Normal if size.side == size.n else Dual
 
 
-def exact_system(kind: type[System], pieces: Iterable[Tensor], like: Tensor) -> System:
+def exact_system(kind: type[System], pieces: Iterable[Tensor], like: Tensor) -> Direct:
     """From ``[starts, some, n]`` pieces of ``J``. The dual form takes it in one."""
     if kind is Dual:
         return Dual(*pieces)
@@ -113,7 +112,9 @@ def factored_system(
     if issubclass(kind, PrincipalColumns):
         return kind(jacobian, allowance, share)
 
-    def matrix() -> Tensor:
-        return vars(exact_system(kind, jacobian.rows(), jacobian.like))["matrix"]
+    assert issubclass(kind, Direct)
 
-    return kind(share(matrix, jacobian.n**2, jacobian.like.dtype))  # type: ignore[call-arg]
+    def matrix() -> Tensor:
+        return exact_system(kind, jacobian.rows(), jacobian.like).matrix
+
+    return kind(share(matrix, jacobian.n**2, jacobian.like.dtype))

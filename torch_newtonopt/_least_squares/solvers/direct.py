@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._batch.rows import times
 from ..._linalg.definite import solve
+from ..._linalg.qr import triangular_factor
 from .base import Bend, Effort, Factor, Jacobian, System
 
 _PANEL = 128
@@ -30,8 +31,7 @@ def add_lower_gram(gram: Tensor, rows: Tensor) -> Tensor:
 def cholesky(lower: Tensor) -> Tensor:
     """The factor, or NaN for a start whose matrix rounding has made indefinite."""
     factor, info = torch.linalg.cholesky_ex(lower)
-    if info.any():
-        factor[info != 0] = torch.nan
+    factor.diagonal(dim1=1, dim2=2).masked_fill_((info != 0).unsqueeze(1), torch.nan)
     return factor
 
 
@@ -59,15 +59,20 @@ class Exact(Factor):
 
 
 @dataclass
-class Triangular(System):
-    """``R`` of ``J = QR``, which keeps the digits that ``JᵀJ`` loses in an ill-conditioned fit."""
+class Direct(System):
+    """One matrix for each start."""
 
     matrix: Tensor
+
+
+@dataclass
+class Triangular(Direct):
+    """``R`` of ``J = QR``, which keeps the digits that ``JᵀJ`` loses in an ill-conditioned fit."""
 
     name, resolution = "QR", 1e-28
 
     def add(self, rows: Tensor) -> None:
-        self.matrix = torch.linalg.qr(torch.cat((rows, self.matrix), dim=1), mode="r")[1]
+        self.matrix = triangular_factor(torch.cat((rows, self.matrix), dim=1))
 
     def diagonal(self) -> Tensor:
         return self.matrix.square().sum(1)
@@ -78,15 +83,13 @@ class Triangular(System):
     def factor(self, fixed: Tensor, damping: Tensor, thorough: bool = False) -> Exact:
         diagonal = fixed + damping
         stacked = torch.cat((self.matrix, diagonal.sqrt().diag_embed()), dim=1)
-        factor = torch.linalg.qr(stacked, mode="r")[1].mT
+        factor = triangular_factor(stacked).mT
         return Exact(self, damping, partial(solve, factor))
 
 
 @dataclass
-class Normal(System):
+class Normal(Direct):
     """The lower triangle of ``JᵀJ``."""
-
-    matrix: Tensor
 
     name, resolution = "normal matrix", 1e-13
 
@@ -108,13 +111,11 @@ class Normal(System):
 
 
 @dataclass
-class Dual(System):
+class Dual(Direct):
     """``J`` itself, for fewer rows than columns.
 
     ``(JᵀJ + E)⁻¹ = E⁻¹ − E⁻¹Jᵀ (I + J E⁻¹Jᵀ)⁻¹ J E⁻¹``, which factors a matrix of the rows' size.
     """
-
-    matrix: Tensor
 
     name, resolution = "dual form", 1e-10
 
@@ -179,6 +180,6 @@ class _Group:
     def scaled_to(self, diagonal: Tensor) -> Tensor | None:
         """The kernel for another diagonal, if that is a multiple of its own."""
         ratios = (self.diagonal / diagonal)[0, self.columns]
-        least, most = map(float, ratios.aminmax()) if len(ratios) else (1.0, 1.0)
+        least, most = torch.stack(ratios.aminmax()).tolist() if len(ratios) else (1.0, 1.0)
         proportional = most <= least * (1 + _RATIO_ROUNDINGS * torch.finfo(ratios.dtype).eps)
         return least * self.kernel if proportional else None

@@ -116,24 +116,24 @@ class Deflated(Factor):
         self._least_gain = _THOROUGH_GAIN if thorough else system.least_gain
         self._preconditioner = (lengths + diagonal).reciprocal_().index_fill_(0, chosen.numbers, 0)
         self._space = Subspace(chosen, diagonal, self._steps, system.share)
-        self._stiffness = float(lengths.max() / diagonal.min())
-        self._block_share = 1.0  # of the last predicted fall
+        self._stiffness = lengths.max() / diagonal.min()
+        self._block_share = torch.ones_like(self._stiffness)  # of the last predicted fall
         self._last: tuple[Tensor, Tensor] | None = None  # a step −M⁻¹b, and its image
 
     def solve(self, b: Tensor) -> Tensor:
         system, basis, space = self._system, self._basis, self._space
         b = basis.into(b[0])
         v, image = space.restart(b)
-        first = fall = float(b @ v)  # twice the fall that the model predicts
-        for _ in range(self._steps if fall >= 0 else 0):
+        first = fall = b @ v  # twice the fall that the model predicts
+        for _ in range(self._steps):
             residual = b - basis.into(system.pulled(image[None])[0]) - self._diagonal * v
             z = self._preconditioner * residual
             p, p_image = space.extend(z, system.jacobian.times(basis.out_of(z)[None])[0])
-            length = float(p @ b - space.inner(p, p_image, v, image))
+            length = p @ b - space.inner(p, p_image, v, image)
             v, image, fall = v + length * p, image + length * p_image, fall + length * length
             if space.size >= _LEAST_STEPS and not length * length > self._least_gain * fall:
                 break
-        self._block_share, v = first / fall if fall > 0 else 1.0, basis.out_of(v).unsqueeze(0)
+        self._block_share, v = (first / fall).nan_to_num(1.0), basis.out_of(v).unsqueeze(0)
         self._last = -v, -image
         return v
 
@@ -157,13 +157,16 @@ class Deflated(Factor):
         Conjugate gradients count by the square of their steps, as the condition number does.
         """
         allowance = self._system.allowance
-        k = allowance.wanted
+        k, (share, stiffness) = (
+            allowance.wanted,
+            torch.stack((self._block_share, self._stiffness)).tolist(),
+        )
         products = _OTHER_PRODUCTS + self._space.size**2 / 4
         affordable = k * k < products * allowance.columns_per_product
-        if self._block_share > _TOO_MANY or not affordable:
+        if share > _TOO_MANY or not affordable:
             effort.block_size = k / _SHRINKAGE
         elif self._space.size == self._system.most_steps:
             effort.block_size = k * _GROWTH**3
         else:
-            effort.block_size = k * (_GROWTH if self._block_share < _TOO_FEW else 1.0)
-        effort.needs_double = self._stiffness > _STIFFEST_IN_SINGLE
+            effort.block_size = k * (_GROWTH if share < _TOO_FEW else 1.0)
+        effort.needs_double = stiffness > _STIFFEST_IN_SINGLE

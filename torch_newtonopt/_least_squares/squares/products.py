@@ -13,6 +13,7 @@ from .nodes import PRODUCTS, RESHAPES, Edge, Node, inputs, kind, shape_of
 _AFFINE = RESHAPES | PRODUCTS | {"Add", "Conj", "Div", "Expand", "Neg", "Rsub", "Sub"}
 _SECOND = {"Mul": "other", "Vdot": "other", "Dot": "tensor", "Mv": "vec"}
 _LARGEST_FORM = 4096
+_ROUNDINGS = 16  # by which a GPU may give one sum differently twice
 
 
 def product(node: Node) -> Reader | None:
@@ -44,9 +45,14 @@ def _written_twice(node: Node, a: Tensor, b: Tensor) -> Reader | None:
     inner = kind(node) in ("Mm", "Bmm")
     if inner and (a.shape[-2], b.shape[-1]) != (1, 1):
         return None
-    if torch.equal(a, (b.mT if inner else b).conj() if kind(node) != "Vdot" else b):
+    b = (b.mT if inner else b).conj() if kind(node) != "Vdot" else b
+    if a.shape == b.shape and a.numel() and _same_but_for_rounding(a.detach(), b.detach()):
         return lambda u: [(a, 2 * u.real)]
     return None
+
+
+def _same_but_for_rounding(a: Tensor, b: Tensor) -> bool:
+    return bool((a - b).abs().max() <= _ROUNDINGS * torch.finfo(a.dtype).eps * a.abs().max())
 
 
 def _quadratic_form(node: Node, source: Edge, u: Tensor) -> list[tuple[Tensor, Tensor]]:

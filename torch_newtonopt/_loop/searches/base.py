@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._batch.records import Collector, select, take
 from ..._batch.rows import (
+    Column,
     Flag,
     Number,
     add,
@@ -19,14 +20,13 @@ from ..._batch.rows import (
     indices,
     magnitude,
     maximum,
-    norm,
     not_,
     where,
 )
 from ..._objectives.base import Evaluation, Objective
 from ..._objectives.point import Point, rounding_noise
 from ..rule import Direction, M, NoMemory, Step
-from .bounded import chord_to, not_short_of_contact, slope_along
+from .bounded import chord_to, not_short_of_contact
 from .line import Found, Line, Trial
 from .too_short import after_small_lr, out_of_rounding
 
@@ -110,7 +110,7 @@ class LineSearch(ABC, Generic[M]):
         """Search to the end, evaluating only the starts that still search."""
         found = Collector(line.found, line.x)
         searching = finite(line.slope) & not_(objective.spent())
-        rows: Tensor | None = None
+        rows: Column | None = None
         while any_(searching):
             if not all_(searching):
                 keep = indices(searching)
@@ -128,9 +128,7 @@ class LineSearch(ABC, Generic[M]):
             chord, x, objective.evaluate(x), objective
         )
         if new is not None:
-            if not all_(usable := finite(new.grad_norm + norm(x))):
-                line.nan_gradient = line.nan_gradient | (passed & not_(finite(new.grad_norm)))
-                passed = passed & usable
+            line.nan_gradient = line.nan_gradient | trial.nan_gradient
             line.found = select(passed & not_(unmoved), Found(new, trial.length), line.found)
         done = passed & self.satisfied(line, trial)
         if bent is not False:  # the path has kinks, where no condition on the slope need hold
@@ -178,11 +176,15 @@ class LineSearch(ABC, Generic[M]):
         needed = defined if self.interpolates else passed | blurred
         if not any_(needed):
             return trial, None, passed, blurred, unmoved
-        new = objective.at(x, loss, gradient)
+        grad, along = gradient(), line.vector
+        wants_slope = self.uses_slope or any_(blurred)
+        # A variable that rests on a bound adds no slope, even if its derivative is infinite.
+        pair = grad if objective.domain.is_whole else grad.masked_fill(along == 0, 0), along
+        new, (size, *slope) = objective.measured(x, loss, grad, x, *[pair] * wants_slope)
         if self.uses_slope:
             objective.counters.add("n_grad", needed)
-        if self.uses_slope or any_(blurred):
-            trial.slope = slope_along(line.vector, new)
+        if wants_slope:
+            (trial.slope,) = slope
         if any_(blurred):
             # Where rounding hides the change of the loss, the two slopes still measure it. But if
             # a longer trial has failed and the slope has not eased, the loss is just not falling.
@@ -191,4 +193,6 @@ class LineSearch(ABC, Generic[M]):
             estimate = where(flat, 0.0, estimate)
             trial.change = where(blurred, estimate, trial.change)
             passed = defined & self.passes(line, trial)
+        if not all_(usable := finite(new.grad_norm + size)):
+            trial.nan_gradient, passed = passed & not_(finite(new.grad_norm)), passed & usable
         return trial, new, passed, blurred, unmoved

@@ -9,7 +9,6 @@ from torch import Tensor
 from ..._batch.records import shallow_copy
 from ..._batch.rows import Flag, Number, any_, divide, dot, minimum, scale, where
 from ..._objectives.domains import Domain
-from ..._objectives.point import Point
 from .line import Line, Trial
 
 
@@ -22,13 +21,6 @@ def chord_to(x: Tensor, line: Line, domain: Domain) -> tuple[Line, Flag]:
     chord.vector = where(bent, scale(x - line.x, divide(1.0, line.length)), line.vector)
     chord.slope = where(bent, minimum(dot(line.grad, chord.vector), 0.0), line.slope)
     return chord, bent
-
-
-def slope_along(vector: Tensor, point: Point) -> Number:
-    """A variable that rests on a bound adds nothing, even if its derivative is infinite."""
-    if point.full_grad is None:
-        return dot(point.grad, vector)
-    return dot(point.full_grad.masked_fill(vector == 0, 0), vector)
 
 
 def not_short_of_contact(line: Line, domain: Domain, trial: Trial, bent: Flag) -> Number:

@@ -16,6 +16,7 @@ class Trial:
     length: Number
     change: Number = math.nan
     slope: Number = math.nan
+    nan_gradient: Flag = False  # it has failed by its gradient alone
 
 
 @dataclass
@@ -47,4 +48,4 @@ class Line:
     full: Number = 0.0  # the rule's own length, where a small lr has shortened the first trial
     may_grow: Flag = False  # no memory vouches for the length of the first trial
     grown: Flag = False  # it was lost in rounding, and has been lengthened
-    nan_gradient: Flag = False  # a trial has failed by its gradient alone
+    nan_gradient: Flag = False  # at some trial

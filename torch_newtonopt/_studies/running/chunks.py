@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._batch.records import Collector
-from ..._batch.rows import column
+from ..._batch.rows import as_tensor, for_each, quietly
 from ..._loop.confirmation import run_confirmed
 from ..._loop.iteration import State
 from ..._loop.stopping import Goal, Outcome
@@ -92,7 +92,7 @@ class _Chunk:
         def judged(outcome: Outcome, objective: Objective) -> tuple[Table, Tensor]:
             """The finished starts, and those that real calls do not bear out."""
             table = self._table(outcome, objective, goal)
-            table = rows_of(table, column(outcome.status, x).view(-1).cpu() != RUNNING)
+            table = rows_of(table, as_tensor(outcome.status, len(x)) != RUNNING)
             if not (job.traced or job.compiles):
                 return table, table["start"][:0]
             return verified(self.job.plain(), table, self._starts, first)
@@ -102,13 +102,14 @@ class _Chunk:
             aside = job.objective(self._starts)
             aside.diagnostics.single = objective.diagnostics.single
             for name in COUNTERS:
-                aside.counters.add(name, column(objective.counters.get(name), x))
-            return judged(examined(method, aside, outcome, first.loss)[0], aside)[0]
+                aside.counters.add(name, for_each(objective.counters.get(name), len(x)))
+            with quietly(x):
+                return judged(examined(method, aside, outcome, first.loss)[0], aside)[0]
 
         def departed(outcomes: Collector[Outcome]) -> None:
             self._listen(outcomes.count, lambda: so_far(outcomes.collect()))
 
-        with self._own_draws(self._starts):
+        with self._own_draws(self._starts), quietly(x):
             objective.count_start()
             state = State.at(first := objective.point(x), method)
             outcome = run_to_verdict(method, objective, state, goal, departed=departed)
@@ -120,7 +121,9 @@ class _Chunk:
                 "the traced loss does not give the values of real calls where the starts end, so "
                 "they have run again on real calls"
             )
-        again, warnings = run_chunk(self.job.plain().part(unverified), self._starts[unverified])
+        again, warnings = run_chunk(
+            self.job.plain().part(unverified.numpy()), self._starts[unverified]
+        )
         self.warnings += warnings
         return join([table, numbered(again, unverified)])
 

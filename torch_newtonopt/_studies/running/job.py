@@ -6,11 +6,12 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..._batch.expanded import rows_of_data
-from ..._batch.rows import column
+from ..._batch.rows import Column, as_tensor, for_each, quietly
 from ..._closures.diagnostics import Diagnostics
 from ..._closures.modes import CallerModes
 from ..._loop.iteration import Method
@@ -60,7 +61,7 @@ class Job:
     def box(self) -> Box | None:
         return self.method.box if isinstance(self.method, Method) else None
 
-    def part(self, rows: Tensor | slice) -> "Job":
+    def part(self, rows: Column | slice) -> "Job":
         """The job of some of its starts."""
         job = self
         if isinstance(self.method, Method) and (box := self.method.box) is not None:
@@ -139,18 +140,22 @@ class Job:
         return torch.tensor(values, dtype=torch.float64, device="cpu")
 
     def points(self, x: Tensor) -> Point:
-        """The objective at points that are shaped as starts, with a tensor for each number."""
-        found = [objective.point(part) for objective, part in self._calls(x)]
-        rows = ((p.x, column(p.loss, p.x), p.grad, column(p.grad_norm, p.x)) for p in found)
-        flat, loss, grad, grad_norm = map(torch.cat, zip(*rows, strict=True))
+        """The objective at points that are shaped as starts, with a column for each number."""
+        with quietly(x):
+            found = [objective.point(part) for objective, part in self._calls(x)]
+        loss = np.concatenate([for_each(p.loss, len(p.x)) for p in found])
+        grad_norm = np.concatenate([for_each(p.grad_norm, len(p.x)) for p in found])
+        flat, grad = torch.cat([p.x for p in found]), torch.cat([p.grad for p in found])
         return Point(flat, loss, grad, grad_norm, single=found[0].single)
 
     def passes(self, x: Tensor) -> Tensor:
-        """Whether each of these points, shaped as starts, passes the success test."""
+        """Whether each of these points, shaped as starts, passes the test, on the CPU."""
         goal = self.goal(x.shape[1:])
         assert goal is not None
-        verdicts = [column(goal(objective, part), part) for objective, part in self._calls(x)]
-        return torch.cat(verdicts).view(-1).bool()
+        verdicts = [
+            as_tensor(goal(objective, part), len(part)) for objective, part in self._calls(x)
+        ]
+        return torch.cat(verdicts)
 
     def _calls(self, x: Tensor) -> Iterator[tuple[Objective, Tensor]]:
         for rows in [slice(None)] if self.batched else (slice(i, i + 1) for i in range(len(x))):

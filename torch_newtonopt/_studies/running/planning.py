@@ -5,12 +5,16 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..._arrays import forms, likeliest_cause
 from ..._autograd.graph import survey
 from ..._batch.expanded import compact
+from ..._batch.records import take
+from ..._batch.rows import Column, as_tensor
+from ..._devices import chunk_for
 from ..._least_squares.squares.terms import live_squares
 from ..._objectives.function import over_starts
 from ..._tracing.agreement import roughly_equal
@@ -47,17 +51,17 @@ class Plan(NamedTuple):
 def make_plan(job: Job, starts: Tensor, memory_limit: int) -> Plan:
     """For a job that has been ``tried``."""
     rows = sample_rows(job, starts)
-    plan = _plan(job.part(rows), starts[rows], memory_limit)
+    plan = _plan(job.part(rows), take(starts, rows), memory_limit)
     return plan._replace(job=replace(plan.job, each=job.each, method=job.method))
 
 
-def sample_rows(job: Job, starts: Tensor, count: int = 2) -> Tensor:
+def sample_rows(job: Job, starts: Tensor, count: int = 2) -> Column:
     """A few starts to try the user's code on, with finite data if there are any."""
     usable = torch.ones(min(len(starts), _SEARCHED_ROWS), dtype=torch.bool, device=starts.device)
     for data in (starts, *job.each):
         finite = compact(data[: len(usable)]).isfinite()
         usable &= finite.reshape(len(finite), -1).all(1)
-    return usable.int().argsort(descending=True, stable=True)[:count]
+    return np.argsort(~usable.numpy(force=True), kind="stable")[:count]
 
 
 def tried(job: Job, starts: Tensor, each: tuple[Any, ...]) -> Job:
@@ -103,7 +107,7 @@ def _plan(job: Job, starts: Tensor, memory_limit: int) -> Plan:
             return Plan(looped, _LOOPED_CHUNK, loop_warning(reason))
         values += _JACOBIAN_COPIES * m * n
     size = memory_limit // (values * starts.element_size())
-    job = replace(job, block=max(_BLOCK_VALUES // graph, _LEAST_BLOCK))
+    job = replace(job, block=max(chunk_for(_BLOCK_VALUES, starts) // graph, _LEAST_BLOCK))
     return Plan(job, max(1, min(size, _LARGEST_CHUNK)), None, _BUSY_VALUES // values)
 
 
@@ -112,7 +116,8 @@ def _through_traces(job: Job, starts: Tensor) -> Job:
     traced = job.for_vmap(starts)
     real, found = job.plain().points(starts), traced.points(starts)
     eps = torch.finfo(job.modes.autocast or starts.dtype).eps
-    if not roughly_equal([real.loss, real.grad], [found.loss, found.grad], eps):
+    ours, true = ([as_tensor(p.loss, len(starts)), p.grad] for p in (found, real))
+    if not roughly_equal(true, ours, eps):
         raise Untraceable("its trace has another gradient")
     return traced
 
@@ -122,7 +127,7 @@ def _runnable(job: Job, starts: Tensor, each: tuple[Any, ...]) -> Job:
     errors = []
     for variant, warning in _variants(job, starts, each):
         row = sample_rows(variant, starts, 1)
-        trial, start = variant.part(row).private(), starts[row]
+        trial, start = variant.part(row).private(), take(starts, row)
         try:
             trial.objective(start).point(start.flatten(1))
             if trial.problem.success is not None:

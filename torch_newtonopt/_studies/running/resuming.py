@@ -87,7 +87,7 @@ def _ends_differ(job: Job, table: Table, starts: Tensor, first_losses: Tensor) -
     if job.modes.autocast or not len(rows):  # in low precision a batch rounds too differently
         return False
     then = table["loss"][rows]
-    now = job.part(table["start"][rows]).losses(
+    now = job.part(table["start"][rows].numpy()).losses(
         table["x"][rows].to(starts.device).view(-1, *starts.shape[1:])
     )
     rounding = torch.finfo(starts.dtype).eps ** 0.5 * first_losses.nan_to_num(0, 0, 0).abs().max()
@@ -125,7 +125,7 @@ def _verdicts(job: Job, points: Tensor, rows: Tensor, starts: Tensor, width: int
     shaped = points.to(starts.device).view(len(points), *starts.shape[1:])
     parts = zip(shaped.split(width), rows.split(width), strict=True) if len(points) else ()
     try:
-        found = [job.part(some).passes(x).cpu() for x, some in parts]
+        found = [job.part(some.numpy()).passes(x) for x, some in parts]
     except RuntimeError:
         if width == 1:
             raise

@@ -127,7 +127,7 @@ def _run_chunks(
     workers = joblib.effective_n_jobs(n_jobs)
     if workers == 1:
         for rows in chunks:
-            yield _work(job.part(rows), rows, starts[rows], partial(ledger.hear, rows))
+            yield _work(job.part(rows.numpy()), rows, starts[rows], partial(ledger.hear, rows))
         return
     try:
         parallel = joblib.Parallel(n_jobs, batch_size=1, return_as="generator_unordered")
@@ -136,5 +136,5 @@ def _run_chunks(
         parallel = joblib.Parallel(n_jobs, batch_size=1)
         waves = [chunks[first : first + workers] for first in range(0, len(chunks), workers)]
     for wave in waves:
-        tasks = ((job.part(rows), rows.clone(), starts[rows]) for rows in wave)
+        tasks = ((job.part(rows.numpy()), rows.clone(), starts[rows]) for rows in wave)
         yield from parallel(joblib.delayed(_work)(*task) for task in tasks)

@@ -1,9 +1,10 @@
 """Holds the ends of a batch that ran on a trace against real calls."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..._batch.rows import Number, column
+from ..._batch.rows import Column, Number, as_tensor, for_each
 from ..._loop.confirmation import overturned
 from ..._loop.stopping import Outcome
 from ..._objectives.point import Point
@@ -14,31 +15,28 @@ from .job import Job
 
 def verified(plain: Job, table: Table, starts: Tensor, first: Point) -> tuple[Table, Tensor]:
     """The rows that are borne out, with the real values, and the numbers of the other starts."""
-    x, rows = table["x"].to(starts.device), table["start"].to(starts.device)
+    x, rows = table["x"].to(starts.device), table["start"].numpy()
     plain = plain.part(rows)
     shaped, sign = x.view(-1, *starts.shape[1:]), -1 if plain.method.maximize else 1
-    loss, grad_norm, status = (
-        table[k].to(x.device)[:, None] for k in ("loss", "grad_norm", "status")
-    )
+    loss, grad_norm, status = (table[k].numpy()[:, None] for k in ("loss", "grad_norm", "status"))
     claimed, real = Outcome(Point(x, sign * loss, x, grad_norm), status), plain.points(shaped)
-    eps = torch.finfo(plain.modes.autocast or x.dtype).eps
+    eps = torch.finfo(plain.modes.autocast or real.precision).eps
 
-    def differs(ours: Number, true: Number, at_first: Number) -> Tensor:
-        ours, true, scale = column(ours, x), column(true, x), column(at_first, starts)[rows].abs()
-        near = (ours - true).abs() <= eps ** (1 / 3) * true.abs() + eps**0.5 * scale
-        return ~(near | ~(ours.isfinite() | true.isfinite()))
+    def differs(ours: Column, true: Number, at_first: Number) -> Column:
+        scale = np.abs(for_each(at_first, len(starts))[rows])
+        near = np.abs(ours - true) <= eps ** (1 / 3) * np.abs(true) + eps**0.5 * scale
+        return ~near & (np.isfinite(ours) | np.isfinite(true))
 
-    wrong = differs(claimed.point.loss, real.loss, first.loss)
+    wrong = differs(sign * loss, real.loss, first.loss)
     wrong |= differs(grad_norm, real.grad_norm, first.grad_norm)
     wrong |= overturned(plain.method.limits, claimed, real)
     if plain.problem.success is not None:
         target = plain.method.limits.target_loss
         tested = status != CODES[Status.NON_FINITE]
         tested &= target is None or real.loss > target
-        wrong |= tested & (
-            plain.passes(shaped)[:, None] != (status == CODES[Status.TARGET_REACHED])
-        )
+        passes = plain.passes(shaped).numpy()[:, None]
+        wrong |= tested & (passes != (status == CODES[Status.TARGET_REACHED]))
     values = {"loss": sign * real.loss, "grad_norm": real.grad_norm}
-    table = {**table, **{name: column(v, x).view(-1).cpu() for name, v in values.items()}}
-    wrong = wrong.view(-1).cpu()
-    return rows_of(table, ~wrong), table["start"][wrong]
+    table = {**table, **{name: as_tensor(value, len(x)) for name, value in values.items()}}
+    again = as_tensor(wrong, len(x))
+    return rows_of(table, ~again), table["start"][again]

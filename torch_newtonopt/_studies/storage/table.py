@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from ..._batch.rows import column
+from ..._batch.rows import as_tensor
 from ..._loop.stopping import Outcome
 from ..._objectives.base import Objective
 from ..._result import COUNTERS
@@ -25,8 +25,8 @@ def tabulate_outcome(outcome: Outcome, objective: Objective) -> Table:
     return {
         "start": torch.arange(len(point.x), device="cpu"),
         "x": point.x.cpu(),
-        **{name: column(value, point.x).view(-1).cpu() for name, value in values.items()},
-        **{name: column(value, point.x).view(-1).long().cpu() for name, value in counts.items()},
+        **{name: as_tensor(value, len(point.x)).double() for name, value in values.items()},
+        **{name: as_tensor(value, len(point.x)).long() for name, value in counts.items()},
     }
 
 

@@ -1,0 +1,109 @@
+"""``python -m torch_newtonopt [DEVICE]``: check every method there, and time it beside torch's."""
+
+import argparse
+import sys
+from collections.abc import Callable, Sequence
+from functools import partial
+from time import perf_counter
+from typing import Any
+
+import torch
+from tabulate import tabulate
+from torch import nn
+
+import torch_newtonopt as no
+
+from ._devices import widest
+
+_METHODS = [kind for name in no.__all__ if hasattr(kind := getattr(no, name), "PAPER")]
+_TORCHS = partial(torch.optim.LBFGS, line_search_fn="strong_wolfe", tolerance_change=0)
+_SAME_LOSS = {torch.float32: 5e-2, torch.float64: 1e-6}  # after two steps on two devices
+_WIDEST_FOR_HESSIANS = 32  # of a network whose dense matrices take a moment
+
+
+def _training(
+    make: Callable[..., Any], like: torch.Tensor, width: int, points: int
+) -> tuple[Callable[[], Any], Callable[[], float]]:
+    """One ``step`` on a seeded regression, and its present loss."""
+    torch.manual_seed(0)
+    layers = nn.Linear(2, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh(), nn.Linear(width, 1)
+    model, x = nn.Sequential(*layers).to(like), (2 * torch.rand(points, 2) - 1).to(like)
+    y, optimizer = (3 * x[:, :1]).sin() * (2 * x[:, 1:]).cos(), make(model.parameters())
+
+    def closure() -> torch.Tensor:
+        optimizer.zero_grad()
+        loss = nn.functional.mse_loss(model(x), y)
+        loss.backward()
+        return loss
+
+    return partial(optimizer.step, closure), lambda: closure().item()
+
+
+def _fault(method: Any, like: torch.Tensor) -> str | None:
+    """What is wrong with a step, with bounds, or with a study on the device of ``like``."""
+    losses = []
+    for place in (like, like.cpu()):
+        step, loss = _training(partial(method, max_iter=2), place, 4, 50)
+        step()
+        losses.append(loss())
+    if not abs(losses[0] - losses[1]) <= _SAME_LOSS[like.dtype] * losses[1]:
+        return f"two steps give the loss {losses[0]:g}, and {losses[1]:g} on the CPU"
+    goal = torch.tensor([0.3, 2.0]).to(like)
+    starts = torch.linspace(-1, 1, 16).view(8, 2).to(like)
+    study = no.multistart(lambda x: (x - goal).square().sum(), starts, method, bounds=(-1, 1))
+    if not (study.success.all() and (study.x - goal.cpu().clamp(-1, 1)).abs().max() < 1e-3):
+        return "a study with bounds misses its minimum"
+    return None
+
+
+def _timed(make: Callable[..., Any], like: torch.Tensor, width: int, args: Any) -> list[Any]:
+    _training(partial(make, max_iter=1), like, width, args.points)[0]()  # to warm up
+    step, loss = _training(partial(make, max_iter=args.iterations), like, width, args.points)
+    loss()  # each read waits for the device
+    began = perf_counter()
+    step()
+    return [width, (last := loss(), perf_counter() - began)[1], last]
+
+
+def _like(name: str | None) -> torch.Tensor:
+    device = name or torch.accelerator.current_accelerator(check_available=True) or "cpu"
+    empty = torch.zeros(0, dtype=torch.float32, device=device)
+    return empty.to(widest(empty))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser("python -m torch_newtonopt", description=__doc__)
+    parser.add_argument("device", nargs="?", help="default: the GPU, if there is one")
+    sizes = {"width": 128, "points": 4096, "iterations": 20}
+    for name, default in sizes.items():
+        parser.add_argument(f"--{name}", type=int, default=default, help=f"default: {default}")
+    parser.add_argument("--float32", action="store_true", help="default: float64, except on MPS")
+    args = parser.parse_args(argv)
+    if min(getattr(args, name) for name in sizes) < 1:
+        parser.error("--width, --points and --iterations must be at least 1")
+    try:
+        like = _like(args.device).float() if args.float32 else _like(args.device)
+    except (AssertionError, ImportError, RuntimeError) as error:
+        parser.error(f"torch cannot use the device {args.device}: {str(error).splitlines()[0]}")
+    widths = args.width, min(args.width, _WIDEST_FOR_HESSIANS)
+    rows = [
+        ["torch.optim.LBFGS", "", *_timed(_TORCHS, like, w, args)] for w in dict.fromkeys(widths)
+    ]
+    for method in _METHODS:
+        dense = (
+            "max_size" in method([torch.ones(1)]).defaults and method is not no.LevenbergMarquardt
+        )
+        try:
+            fault = _fault(method, like)
+            rows.append(
+                [method.__name__, fault or "ok", *_timed(method, like, widths[dense], args)]
+            )
+        except Exception as error:  # one method's failure should not hide the others' results
+            rows.append([method.__name__, f"{type(error).__name__}: {error!s:.200}"])
+    print(f"torch {torch.__version__}, {like.device}, {like.dtype}, {args.iterations} iterations")
+    print(tabulate(rows, ["optimizer", "check", "width", "seconds", "loss"], floatfmt=".3g"))
+    return int(any(row[1] not in ("", "ok") for row in rows))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
