@@ -80,7 +80,11 @@ def test_links_lead_somewhere(page):
 def test_the_reference_has_every_name_and_each_argument_once(name):
     reference = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/api-*.md"))
     assert f"::: torch_newtonopt.{name}\n" in reference
-    if hasattr(item := getattr(no, name), "PAPER") or name in ("minimize", "multistart"):
+    if hasattr(item := getattr(no, name), "PAPER") or name in (
+        "minimize",
+        "multistart",
+        "uncertainty",
+    ):
         described = re.findall(r"^    \**(\w+): ", inspect.getdoc(item), re.MULTILINE)
         assert sorted(described) == sorted(set(inspect.signature(item).parameters) - {"unknown"})
 

@@ -18,6 +18,8 @@ from ._result import Result, Status
 from ._studies.multistart import multistart
 from ._studies.results.comparison import Comparison, compare
 from ._studies.results.study import Study
+from ._uncertainty.errors import Uncertainty
+from ._uncertainty.run import uncertainty
 
 __all__ = [
     "BFGS",
@@ -38,7 +40,9 @@ __all__ = [
     "SteepestDescent",
     "Study",
     "TruncatedNewton",
+    "Uncertainty",
     "compare",
     "minimize",
     "multistart",
+    "uncertainty",
 ]

@@ -26,6 +26,7 @@ T = torch.linspace(-4, 4, 40, dtype=torch.float64)
 START = torch.tensor([1.5, 0.0, 1.2, 0.0], dtype=torch.float64)
 _TURNS = 5
 _CURVE_FIT_TOL = 1.49e-8
+_ERRORS = "uncertainty of those fits"
 
 
 def peak(p: Tensor) -> Tensor:
@@ -75,9 +76,10 @@ def run(args: argparse.Namespace, report: Report) -> None:
     )
     if not args.quick:
         sides["multistart compiled, warm"] = lambda rows: fit_all(rows, compile=True).x
-    times: dict[str, list[float]] = {name: [] for name in sides}
     with threads(1):
         answers = {name: side(readings) for name, side in sides.items()}  # and a warm-up
+        sides[_ERRORS] = lambda rows: no.uncertainty(misfit, answers["multistart"], each=rows).std
+        times: dict[str, list[float]] = {name: [] for name in sides}
         for _ in range(1 if args.quick else _TURNS):
             for name, side in sides.items():
                 began = perf_counter()
@@ -86,10 +88,12 @@ def run(args: argparse.Namespace, report: Report) -> None:
     rows = []
     for name, seconds in times.items():
         ratios = np.array(times["loop of curve_fit"]) / seconds
-        gap = (answers[name] - answers["loop of curve_fit"]).abs().max()
         spread = f"{ratios.min():.1f} to {ratios.max():.1f}"
         row = {"side": name, "seconds": np.median(seconds), "loop ÷ this": np.median(ratios)}
-        rows.append({**row, "range": spread, "largest difference": float(gap)})
+        rows.append({**row, "range": spread})
+        if name in answers:
+            gaps = answers[name] - answers["loop of curve_fit"]
+            rows[-1]["largest difference"] = float(gaps.abs().max())
     subject = Subject(
         PAPER, f"{len(readings)} fits of a peak to 40 points", "convergence", "generated"
     )

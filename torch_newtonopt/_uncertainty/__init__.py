@@ -1,0 +1,1 @@
+"""``uncertainty``: the standard errors of fitted parameters."""

@@ -1,0 +1,168 @@
+"""The errors of a batch of fits, by what kind of quantity their loss is."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._autograd.graph import NoSecondDerivative, probe_vector
+from .._autograd.switches import twice_differentiable
+from .._autograd.tape import Tape
+from .._batch.rows import as_tensor, finite
+from .._curvature.hessians import Curvature
+from .._least_squares.assembly import Request, in_order
+from .._least_squares.linearizer import blocks_like
+from .._least_squares.model import Dense
+from .._least_squares.router import Router
+from .._least_squares.solvers.base import Effort
+from .._least_squares.squares.terms import SQUARES, live_squares
+from .._methods.levenberg_marquardt import MAX_SIZE
+from .._objectives.base import Objective
+from .._objectives.point import Point
+from .covariance import Inverse, from_hessian, from_jacobian, on_host, spectrum
+
+# The covariance over the inverse of the loss's curvature, where the noise is known.
+FACTORS = {"chi2": 2.0, "nll": 1.0}
+_FAR = 0.1  # standard errors: a minimum that is nearer changes no conclusion
+_ROUNDINGS = 16  # of the parameters, by which the minimum of an exact fit may be missed
+# The same for a run that has stopped at all but the last third of the digits. A parameter with over
+# this many times the median effect on the residuals is an offset, whose digits do not count.
+_LAST_DIGITS, _OFFSET = 2 / 3, 1e3
+_NEGATIVE = 1 / 3  # the power of eps below whose negative a scaled curvature shows a saddle
+_LARGEST_HESSIAN = 200  # parameters, up to which a sum of squares is checked for saddles
+_NUDGE = 0.1  # of each parameter's error while the others stay: a move that reweights a robust loss
+_SAME_WEIGHT = 1 / 2  # the power of eps by which the ratio of two weights may change
+
+
+class NotSquares(ValueError):
+    def __init__(self, cause: str) -> None:
+        super().__init__(
+            f"uncertainty takes the loss for a sum of squares with unknown noise, but {cause}: "
+            "pass the squares alone, or kind='nll' if the loss is a negative log-likelihood"
+        )
+
+
+@dataclass
+class Estimate:
+    """On the CPU, with a row for each fit."""
+
+    covariance: Tensor
+    undetermined: Tensor
+    held: Tensor
+    undefined: Tensor  # the loss or its gradient is not finite
+    no_minimum: Tensor
+    residuals: Tensor  # that count; infinite if the noise is known
+    too_few: Tensor
+
+
+@dataclass
+class _Squares:
+    jacobian: Tensor
+    residuals: Tensor  # weighted, as the Jacobian is
+    count: Tensor
+
+
+def estimate(objective: Objective, x: Tensor, kind: str) -> Estimate:
+    point = objective.point(x.clone())
+    held = torch.zeros_like(x, dtype=torch.bool) if point.held is None else point.held
+    undefined = ~as_tensor(finite(point.loss + point.grad_norm), len(x))
+    count, scale = on_host(x).new_full((len(x),), math.inf), FACTORS.get(kind, 1.0)
+    try:
+        squares = _squares(objective, point)
+    except NotSquares:
+        if kind not in FACTORS:
+            raise
+        hessian, undefined = _hessian(objective, point, undefined)
+        inverse = from_hessian(hessian, point.grad, x, held, point.eps)
+        variance, saddle = torch.full_like(count, scale), _is_saddle(hessian, held, point)
+        excused = torch.zeros_like(count)
+    else:
+        inverse = from_jacobian(squares.jacobian, squares.residuals, held, point.eps)
+        variance = torch.full_like(count, scale)
+        if kind not in FACTORS:
+            count = squares.count
+            variance = on_host(squares.residuals.square().sum(1)) / (count - inverse.rank)
+        saddle, excused = _saddle_of_squares(objective, point, held), _rounding(squares, point)
+    far = inverse.distance > _FAR**2 * variance + excused.square()
+    return _collected(inverse, variance, held.cpu(), undefined, far | saddle, count)
+
+
+def _collected(
+    inverse: Inverse, variance: Tensor, held: Tensor, undefined: Tensor, off: Tensor, count: Tensor
+) -> Estimate:
+    too_few = (count <= inverse.rank) | (count == 0)
+    too_few, usable = too_few & ~undefined, ~(too_few | undefined)
+    undetermined = (inverse.undetermined | too_few[:, None]) & ~(held | undefined[:, None])
+    unknown = undetermined | held | undefined[:, None]
+    covariance = inverse.matrix * variance.view(-1, 1, 1)
+    covariance.masked_fill_(unknown.unsqueeze(1) | unknown.unsqueeze(2), math.nan)
+    covariance.diagonal(dim1=1, dim2=2).masked_fill_(undetermined, math.inf)
+    named = undetermined & usable[:, None], held & usable[:, None]
+    return Estimate(covariance, *named, undefined, off & usable, count, too_few)
+
+
+def _squares(objective: Objective, point: Point) -> _Squares:
+    """It raises ``NotSquares`` unless the loss rises with one sum of squares of fixed weights."""
+    with twice_differentiable():
+        tape = objective.record_loss(point.x)
+    if tape is None or not (terms := live_squares(tape, 1.0)):
+        raise NotSquares("it holds no square")
+    if tape.partial or any(term.kind not in (*SQUARES, "Huber") for term in terms):
+        raise NotSquares("it has other parts")
+    if any(term.weights.any() for term in live_squares(tape, -1.0)):
+        raise NotSquares("some of its squares have a negative weight")
+    router = Router()
+    # As for a batch, every term then gets its rows, and they are kept.
+    model = router.model(replace(tape, batched=True), Request(1.0, MAX_SIZE, Effort()))
+    assert isinstance(model.jacobian, Dense)
+    jacobian = model.jacobian.matrix
+    residuals = (model.residuals * model.scales).nan_to_num(0, 0, 0)
+    size = torch.linalg.vector_norm(residuals, dim=1, keepdim=True) / residuals.shape[1] ** 0.5
+    step = (_NUDGE * size / torch.linalg.vector_norm(jacobian, dim=1)).nan_to_num(0, 0, 0)
+    step = step.clamp_max(point.eps**0.25 * (point.x.abs() + 1)) * probe_vector(step)
+    nearby = objective.record_loss(objective.domain.project(point.x + step.to(point.x)))
+    if _reweighted(model.scales, nearby, router, point.eps):
+        raise NotSquares("its weights change with the residuals, as in a robust loss")
+    # A weight of zero within the square leaves a residual and a row of zeros.
+    count = ((residuals != 0) | jacobian.any(2)).sum(1)
+    means = sum(term.kind == "variance" for term in terms)
+    return _Squares(jacobian, residuals, on_host(count).sub_(means).clamp_min_(0))
+
+
+def _reweighted(scales: Tensor, nearby: Tape | None, router: Router, eps: float) -> bool:
+    """Whether the weights there are more than a multiple of those here."""
+    if nearby is None or (blocks := blocks_like(router, nearby, 1.0)) is None:
+        return False
+    ratios = in_order([block.scales for block in blocks], router.routes, scales) / scales
+    known = (ratios > 0) & ratios.isfinite()
+    least, most = ratios.where(known, math.inf).amin(1), ratios.where(known, 0).amax(1)
+    return bool((most > least * (1 + eps**_SAME_WEIGHT)).any())
+
+
+def _rounding(squares: _Squares, point: Point) -> Tensor:
+    """How much of the residuals a fit that has converged may have left."""
+    effects = on_host(torch.linalg.vector_norm(squares.jacobian * point.x.unsqueeze(1), dim=1))
+    sizes = effects.clamp_max(_OFFSET * effects.median(1, keepdim=True).values)
+    rounded = _ROUNDINGS * point.eps * effects.norm(dim=1)
+    return rounded + point.eps**_LAST_DIGITS * sizes.norm(dim=1)
+
+
+def _hessian(objective: Objective, point: Point, undefined: Tensor) -> tuple[Tensor, Tensor]:
+    """It, and the fits that are undefined, now also where it is not finite."""
+    hessian = Curvature(objective, point).rows()
+    return (hessian + hessian.mT) / 2, undefined | ~hessian.isfinite().all(2).all(1).cpu()
+
+
+def _is_saddle(hessian: Tensor, held: Tensor, point: Point) -> Tensor:
+    known = hessian.isfinite().all(2).all(1).cpu()
+    return known & (spectrum(hessian, held)[0][:, 0] < -(point.eps**_NEGATIVE))
+
+
+def _saddle_of_squares(objective: Objective, point: Point, held: Tensor) -> Tensor:
+    """``JᵀJ`` cannot show one, so this takes the Hessian, where that is cheap and exists."""
+    if point.x.shape[1] <= _LARGEST_HESSIAN:
+        with suppress(NoSecondDerivative), twice_differentiable():
+            return _is_saddle(objective.record(point.x).matrix(), held, point)
+    return torch.zeros(len(held), dtype=torch.bool, device="cpu")
