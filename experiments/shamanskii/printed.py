@@ -80,4 +80,15 @@ def figures(problem: str, case: int | str, variant: str) -> dict[str, float] | N
 
 
 # Section 4: the share of the mean time that adaptive 10 saves against period 1, in percent.
-TIME_SAVED = {"building": 29.6, "heart": 38.2}
+_TIME_SAVED = {"building": 29.6, "heart": 38.2}
+
+
+def saving(network: str) -> dict[str, float]:
+    """Adaptive 10's mean counts and time, divided by those of period 1."""
+    runs = [three for (name, _), three in _NETWORKS.items() if name == network]
+    ratios = {
+        f"{column} ratio": round(sum(r[2][i] for r in runs) / sum(r[0][i] for r in runs), 2)
+        for i, column in enumerate(_COLUMNS)
+        if column in ("n_grad", "n_hessian")
+    }
+    return {**ratios, "seconds ratio": round(1 - _TIME_SAVED[network] / 100, 2)}

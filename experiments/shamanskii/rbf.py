@@ -2,6 +2,7 @@
 
 Network: ψ(u) = Σ λᵢ √(‖u − cᵢ‖² + 0.1²), with 5 nodes for the building and 3 for the heart.
 Loss: ½ (Σ (d − ψ)² + 0.1 ‖w‖²). Starts: λ uniform in ±0.5, and the centres at random inputs.
+With --nodes the network is larger, so that Hessians take most of the time, as they did in 2001.
 """
 
 import argparse
@@ -25,7 +26,7 @@ from experiments.data import Examples, building, graded_heart
 from experiments.data.origin import origin
 from experiments.networks.rbf import NODES, RBFNetwork
 from experiments.shamanskii import PAPER
-from experiments.shamanskii.printed import TIME_SAVED, figures
+from experiments.shamanskii.printed import figures, saving
 
 READERS = {"building": building, "heart": graded_heart}
 STARTS = "abcde"
@@ -38,6 +39,7 @@ METHODS = {
         "period 3": _PAPER.but(period=3, adaptive=False),
         "adaptive 10": _PAPER.but(period=10),
         "adaptive 10, Armijo": _PAPER.but(period=10, line_search="armijo", decrease=1e-3),
+        "adaptive 10, printed Step 5": _PAPER.but(period=10, recheck=False),
     },
     "default": {
         "period 1": Method(no.Shamanskii, {"period": 1}),
@@ -47,9 +49,10 @@ METHODS = {
         "RegularizedNewton": Method(no.RegularizedNewton, {}),
     },
 }
-# The paper's runs are slow, so a quick run has only its main comparison, on one network.
-QUICK = ("period 1", "adaptive 10")
+# The paper's runs are slow, so a quick run and a larger network have only its main comparison.
+MAIN = ("period 1", "adaptive 10")
 VARIANTS = list(METHODS["paper"] | METHODS["default"])
+_MEASURES = ("n_grad", "n_hessian", "seconds")
 Rows = list[dict[str, Any]]
 
 
@@ -77,6 +80,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--max-iter", type=integer(1), default=LIMIT, help="of each run (default: %(default)s)"
     )
+    parser.add_argument("--nodes", type=integer(1), help="of each network (default: the paper's)")
     add_download(parser)
 
 
@@ -85,21 +89,27 @@ def run(args: argparse.Namespace, report: Report) -> None:
     data = {name: read(path) for name, read in READERS.items() if args.network in (None, name)}
     starts = STARTS[: args.starts or (1 if args.quick else len(STARTS))]
     for settings in METHODS if args.settings == "both" else [args.settings]:
-        cut = args.quick and settings == "paper"
-        names, variants = (list(data)[-1:], QUICK) if cut else (list(data), METHODS[settings])
+        names = list(data)[-1:] if args.quick and settings == "paper" else list(data)
+        variants = MAIN if settings == "paper" and (args.quick or args.nodes) else METHODS[settings]
+        printed = settings == "paper" and not args.nodes
         rows = []
         for name, start, variant in progress(list(product(names, starts, variants)), settings):
             seed, began = len(STARTS) * args.seed + STARTS.index(start), time.process_time()
-            result = train(data[name], NODES[name], seed, METHODS[settings][variant], args.max_iter)
+            nodes, method = args.nodes or NODES[name], METHODS[settings][variant]
+            result = train(data[name], nodes, seed, method, args.max_iter)
             seconds = round(time.process_time() - began, 2)
             announce(f"{name} {start}, {variant}", result)
             counts = ("n_loss", "n_grad", "n_hessian", *(() if settings == "paper" else ("n_hvp",)))
             row: dict[str, object] = {"network": name, "start": start, "variant": variant}
             row |= {**fields(result, *counts, "loss", "grad_norm"), "seconds": seconds}
-            rows.append(beside(row, figures(name, start, variant) if settings == "paper" else None))
-        task, target = "RBF networks", f"a gradient norm of {GRAD_TOL:g}"
+            rows.append(beside(row, figures(name, start, variant) if printed else None))
+        task = "RBF networks" + (f" of {args.nodes} nodes" if args.nodes else "")
+        target = f"a gradient norm of {GRAD_TOL:g}"
         subject = Subject(PAPER, task, target, "; ".join(origin(name, path) for name in names))
         _tabulate(report, settings, subject, rows, args.max_iter)
+        if settings == "paper":
+            title = "Adaptive 10 against period 1, in the means over the starts"
+            report.table("saving", title, subject, _savings(rows, printed))
         _plot(report, settings, subject, rows)
 
 
@@ -110,16 +120,17 @@ def _tabulate(report: Report, settings: str, subject: Subject, rows: Rows, limit
         return
     note += "\nThe paper does not print its starts, so its runs a to e are other runs."
     report.table(settings, "Tables 3 to 5: the paper's settings", subject, rows, note)
+
+
+def _savings(rows: Rows, printed: bool) -> Rows:
     savings = []
     for name in dict.fromkeys(row["network"] for row in rows):
-        newton, reuse = (
-            mean(r["seconds"] for r in rows if (r["network"], r["variant"]) == (name, variant))
-            for variant in QUICK
-        )
-        saved = round(100 * (1 - reuse / newton), 1) if newton else None
-        row = {"network": name, "period 1, s": newton, "adaptive 10, s": reuse, "% saved": saved}
-        savings.append(beside(row, {"% saved": TIME_SAVED[name]}))
-    report.table("saving", "The mean time that reusing the Hessian saves", subject, savings)
+        runs = ([r for r in rows if (r["network"], r["variant"]) == (name, v)] for v in MAIN)
+        newton, reuse = ({k: mean(r[k] for r in own) for k in _MEASURES} for own in runs)
+        row = {"network": name, "period 1, s": newton["seconds"]}
+        row |= {f"{k} ratio": round(reuse[k] / newton[k], 2) for k in _MEASURES if newton[k]}
+        savings.append(beside(row, saving(name) if printed else None))
+    return savings
 
 
 def _plot(report: Report, settings: str, subject: Subject, rows: Rows) -> None:

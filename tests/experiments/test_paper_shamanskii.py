@@ -1,8 +1,10 @@
-"""Shamanskii.PAPER against Tables 1 and 2 of Lampariello and Sciandrone."""
+"""Shamanskii.PAPER against Tables 1 to 3 of Lampariello and Sciandrone."""
 
 import pytest
 
-from experiments.shamanskii.printed import figures
+from experiments import data
+from experiments.shamanskii import rbf
+from experiments.shamanskii.printed import figures, saving
 from experiments.shamanskii.tables import FUNCTIONS, VARIANTS, solve
 
 
@@ -26,3 +28,18 @@ def test_oren_gives_the_printed_counts(n, variant):
     result, paper = solve("Oren", n, variant), figures("Oren", n, variant)
     assert (result.n_grad, result.n_hessian) == (paper["n_grad"], paper["n_hessian"])
     assert float(f"{result.loss:.0e}") == paper["loss"]
+
+
+def test_the_texts_step_5_saves_hessians_for_few_more_steps():
+    methods, heart = rbf.METHODS["paper"], data.graded_heart()
+    newton, text, printed = (
+        rbf.train(heart, 3, 0, methods[name], rbf.LIMIT)
+        for name in (*rbf.MAIN, "adaptive 10, printed Step 5")
+    )
+    assert newton.status == text.status == printed.status == "converged"
+    assert text.n_iter <= 1.6 * newton.n_iter < printed.n_iter
+    assert text.n_hessian < newton.n_hessian
+
+
+def test_the_papers_saving_on_heart():
+    assert saving("heart") == {"n_grad ratio": 1.24, "n_hessian ratio": 0.6, "seconds ratio": 0.62}

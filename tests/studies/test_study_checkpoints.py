@@ -75,6 +75,21 @@ def test_version_1_still_opens(tmp_path):
     assert torch.equal(run(checkpoint=path).x[stored["table"]["start"]], stored["table"]["x"])
 
 
+def test_a_checkpoint_keeps_the_paper_settings_of_its_release(tmp_path):
+    """Release 0.2 had no ``recheck``. Its study is finished without it, and a new one has it."""
+    path = shutil.copy(TESTS / "stored" / "study-shamanskii-paper-v1.pt", tmp_path)
+    paper = {**no.Shamanskii.PAPER, "max_iter": 30}
+    assert 0 < len(torch.load(path, weights_only=True)["table"]["start"]) < 24
+    printed = run(method=no.Shamanskii, **{**paper, "recheck": False})
+    for _ in range(2):  # unfinished, and finished
+        with pytest.warns(UserWarning, match="older than the option recheck"):
+            resumed = run(method=no.Shamanskii, checkpoint=path, **paper)
+        assert resumed.n_hessian.equal(printed.n_hessian)
+    new = [run(method=no.Shamanskii, checkpoint=tmp_path / "new.pt", **paper) for _ in range(2)]
+    assert_same(*new)
+    assert not new[0].n_hessian.equal(printed.n_hessian)
+
+
 def flip_a_result(path):
     content, x = bytearray(path.read_bytes()), torch.load(path)["table"]["x"]
     content[content.index(x[0].numpy().tobytes())] ^= 1

@@ -31,6 +31,8 @@ class Shamanskii(Optimizer):
             first, then half the steps so far, up to 100 or half the number of parameters.
         adaptive: Renew a much modified Hessian unless a step with it was long or lowered the loss
             by ``min_decrease`` of itself.
+        recheck: Ask that of every step with it, as the paper's text does. Otherwise one good step
+            clears the Hessian, as the paper's printed Step 5 has it.
         modification: ``"shift"`` adds a multiple of the identity, ``"eigen"`` takes the magnitudes
             of the eigenvalues, and ``"cholesky"`` is Gill and Murray's.
         min_decrease: The paper's ``c_f``.
@@ -56,6 +58,7 @@ class Shamanskii(Optimizer):
         {
             "period": 10,
             "adaptive": True,
+            "recheck": True,
             "modification": "cholesky",
             "min_decrease": 0.25,
             "secant": False,
@@ -68,6 +71,7 @@ class Shamanskii(Optimizer):
         {
             "period": integer(1).or_none(),
             "adaptive": BOOLEAN,
+            "recheck": BOOLEAN,
             "modification": one_of("shift", "eigen", "cholesky"),
             "min_decrease": FRACTION,
             "secant": BOOLEAN,
@@ -94,6 +98,7 @@ class Shamanskii(Optimizer):
         progress: bool = False,
         period: int | None = None,
         adaptive: bool = True,
+        recheck: bool = False,
         modification: str = "shift",
         min_decrease: float = 0.001,
         secant: bool = True,

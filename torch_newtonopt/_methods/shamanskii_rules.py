@@ -9,6 +9,11 @@ Hessian evaluation", JOTA 111, 2001. Its Algorithm AS, with the period ``p``::
     Step 5.  If α ≥ c_α, or the loss fell by at least c_f |f|, set u = 0.
 
 Steps 0 and 1, the start and the stop, are the loop's.
+
+As printed, one good step clears ``u`` until the next Hessian. The paper's text combines test (15)
+with the last step at every iteration, and its counts fit that reading, which is ``recheck``::
+
+    Step 5.  Set u = 1 if Ĥ failed test (15) and this step was neither long nor good, else u = 0.
 """
 
 import math
@@ -36,6 +41,7 @@ class ShamanskiiMemory(BroydenMemory):
 
     k: Number = 0.0  # steps since the start or the last reset
     last: Number = 0.0  # k at the last Hessian that the period asked for
+    modified: Flag = False  # Ĥ is far from the Hessian, by the paper's test (15)
     poor: Flag = False  # the paper's u: the Hessian was much modified, and has not proved itself
     damping: Number = 1.0  # the multiple of ‖g‖ that the modification "shift" adds
 
@@ -46,6 +52,7 @@ class ShamanskiiRule(Rule[ShamanskiiMemory]):
 
     period: int | None
     adaptive: bool
+    recheck: bool
     modification: str
     min_decrease: float
 
@@ -59,7 +66,8 @@ class ShamanskiiRule(Rule[ShamanskiiMemory]):
     def update(self, memory: ShamanskiiMemory, step: Step) -> None:
         long = step.length >= _LONG_STEP * step.first
         fell = step.old.loss - step.new.loss >= self.min_decrease * magnitude(step.old.loss)
-        memory.poor = memory.poor & not_(long | fell)  # Step 5
+        doubted = memory.modified if self.recheck else memory.poor
+        memory.poor = doubted & not_(long | fell)  # Step 5
         _follow_damping(memory, step)
         memory.k = memory.k + 1
 
@@ -77,7 +85,7 @@ class ShamanskiiRule(Rule[ShamanskiiMemory]):
     def new_matrix(
         self, objective: Objective, point: Point, damping: Number
     ) -> tuple[Tensor, Flag]:
-        """The factor of ``Ĥ``, and ``u``."""
+        """The factor of ``Ĥ``, and whether it is much modified."""
         hessian = Curvature(objective, point).hessian()
         if self.modification == "shift":
             return shifted(hessian, damping * point.grad_norm)
@@ -125,8 +133,8 @@ class SecantShamanskiiRule(ShamanskiiRule):
     def new_matrix(
         self, objective: Objective, point: Point, damping: Number
     ) -> tuple[Tensor, Flag]:
-        factor, poor = super().new_matrix(objective, point, damping)
-        return inverse(factor), poor
+        factor, modified = super().new_matrix(objective, point, damping)
+        return inverse(factor), modified
 
 
 def _growing_period(steps: Number, n: int) -> Number:
@@ -146,10 +154,11 @@ def _renew_where(
 ) -> Tensor:
     """Evaluate the Hessians of the starts that are due and no others. Return all the matrices."""
     if memory.matrix is None or all_(due):
-        memory.matrix, memory.poor = rule.new_matrix(objective, point, memory.damping)
+        memory.matrix, memory.modified = rule.new_matrix(objective, point, memory.damping)
     elif not isinstance(due, bool) and any_(due):
-        rows, poor = indices(due), memory.poor & ~due  # a new array, with a flag for each start
+        rows, modified = indices(due), memory.modified & ~due  # a new array, of a flag a start
         part = objective.take(rows), take(point, rows), take(memory.damping, rows)
-        memory.matrix[index(rows, point.x)], poor[rows] = rule.new_matrix(*part)
-        memory.poor = poor
+        memory.matrix[index(rows, point.x)], modified[rows] = rule.new_matrix(*part)
+        memory.modified = modified
+    memory.poor = where(due, memory.modified, memory.poor)
     return memory.matrix

@@ -83,8 +83,9 @@ class Optimizer(torch.optim.Optimizer):
         """Unpickling and ``load_state_dict`` both end here."""
         super().__setstate__(state)
         self.state[KEY] = migrated(self.state[KEY], self._name())
+        later = LATER_OPTIONS.keys() & {*self._checks(), "bounds"}
         for options in (self.defaults, *self.param_groups):
-            options.update({k: value for k, value in LATER_OPTIONS.items() if k not in options})
+            options.update({name: LATER_OPTIONS[name] for name in sorted(later - options.keys())})
         vars(self).setdefault("_live", Live()).result = None
 
     @property

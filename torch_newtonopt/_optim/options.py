@@ -73,7 +73,13 @@ COMMON = {
 }
 SEARCH = {"line_search": one_of(*SEARCHES), "decrease": FRACTION.or_none()}
 # What an optimizer that was stored before an option existed takes for it.
-LATER_OPTIONS = {"maximize": False, "bounds": None, "compile": False, "progress": False}
+LATER_OPTIONS = {
+    "maximize": False,
+    "bounds": None,
+    "compile": False,
+    "progress": False,
+    "recheck": False,
+}
 
 _TORCH_NAMES = {
     "line_search": "leave it out: the damping takes the place of a search",

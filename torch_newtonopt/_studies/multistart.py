@@ -30,7 +30,7 @@ from .problems.starts import make_starts, module_bounds
 from .results.study import Study
 from .running.job import Job
 from .running.planning import make_plan, sample_rows, tried
-from .running.resuming import open_checkpoint, settings_of
+from .running.resuming import as_begun, open_checkpoint, settings_of
 from .running.schedule import run_remaining
 from .running.torch_class import TorchClassMethod
 
@@ -102,6 +102,8 @@ def multistart(
     CallerModes.of(torch.device("cpu"), "multistart")  # before inference mode marks any tensor
     if each is not None and data is not None:
         raise TypeError("each takes the place of data: to share inputs, expand them to every start")
+    if checkpoint is not None:
+        options = as_begun(checkpoint, method, options)
     problem = make_problem(fn, loss, data, success)
     given = make_starts(fn, starts, init, shape, seed)
     of_module, bounds = isinstance(fn, nn.Module), options.get("bounds")

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from ..._optim.optimizer import WHOLE_RUN
+from ..._optim.options import LATER_OPTIONS
 from ..._optim.stored import UNSTORED
 from ..._result import CODES, Status
+from ..._warn import warn
 from ..problems.draws import all_seeded, generator_states
-from ..storage.checkpoint import Checkpoint
+from ..storage.checkpoint import Checkpoint, named_settings
 from ..storage.table import Table, digest
 from .chunks import run_chunk
 from .job import Job
@@ -19,6 +21,23 @@ from .planning import Plan
 
 _SAME_END = 1e-3  # of a final loss, which a batch and one start round differently
 _REPLAYS = 4
+
+
+def as_begun(path: Any, method: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """``options`` without those that joined ``method.PAPER`` after the checkpoint was begun.
+
+    The program that began it passes them unawares, and one study must not mix two methods.
+    """
+    paper = getattr(method, "PAPER", {})
+    later = {k for k in LATER_OPTIONS if k in paper and options.get(k) is paper[k]}
+    if not later or (named := named_settings(path)) is None:
+        return options
+    for name in sorted(later - named):
+        warn(
+            f"the checkpoint {path} is older than the option {name}, so its study goes on with "
+            f"{name}={LATER_OPTIONS[name]}: for {name}={paper[name]}, choose another path"
+        )
+    return {name: value for name, value in options.items() if name not in later - named}
 
 
 def settings_of(

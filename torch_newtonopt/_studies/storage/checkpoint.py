@@ -15,6 +15,14 @@ _PAUSE = 20  # times the length of a save, so that saving takes at most 5% of th
 _DIGESTS = ("starts", "each", "bounds")
 
 
+def named_settings(path: Any) -> set[str] | None:
+    """The settings that the checkpoint at ``path`` names. None if there is none to read."""
+    try:
+        return set(files.read(files.file_path(path, "checkpoint"), ValueError)["settings"])
+    except (OSError, KeyError, ValueError):  # opening it as a Checkpoint says what is wrong
+        return None
+
+
 class Checkpoint:
     """Opens ``path`` if it belongs to this study, or creates it.
 
