@@ -115,8 +115,9 @@ def test_the_exact_solvers(solver, points, bounds):
 @pytest.mark.parametrize("middle", [[], [nn.LayerNorm(12)]])
 @pytest.mark.parametrize("bounds", [None, (-0.3, 0.3)])
 def test_principal_columns(principal, middle, bounds):
+    """From the usual damping, a trial ends so near the first loss that rounding decides on it."""
     model = deep_network(*middle, dtype=DTYPE)
-    result = assert_as_on_the_cpu(LM, 0.05, model=model, points=300, bounds=bounds)
+    result = assert_as_on_the_cpu(LM, 0.05, model=model, points=300, bounds=bounds, lr=1e-3)
     assert result.solver == "principal columns"
 
 

@@ -39,7 +39,9 @@ def table(found: Estimate, x: Tensor, names: Sequence[str], several: bool) -> st
         for i, name in enumerate(names):
             shown = _with_error(values[i], errors[i])
             rows.append([*[fit] * several, name, *shown, _note(found, fit, i)])
-    headers = [*["fit"] * several, "parameter", "value", "error", ""]
+    headers = [*["fit"] * several, "parameter", "value", "error", "note"]
+    shown_columns = slice(None if any(row[-1] for row in rows) else -1)
+    rows, headers = [row[shown_columns] for row in rows], headers[shown_columns]
     text = tabulate(rows, headers, disable_numparse=True)
     return text + (f"\nand {len(x) - count} more fits" if count < len(x) else "")
 
