@@ -167,15 +167,17 @@ def _show(tasks: dict[str, Task], runs: list[Run], report: Report) -> None:
         own = {s: [r for r in runs if (r["task"], r["side"]) == (name, s.name)] for s in SIDES}
         own = {side: some for side, some in own.items() if some}
         size, starts = size_of(task.build(0)), min(map(len, own.values()), default=0)
+        unit = median([run["unit"] for some in own.values() for run in some] or [math.nan])
         row = {"task": name, "weights": size, "closures": task.closures, "starts": starts}
-        rows.append({**row, **standing(task, own)})
+        rows.append({**row, "seconds": float(f"{unit * task.closures:.2g}"), **standing(task, own)})
         with report.figure(name, replace(subject, task=f"{name}, {size} weights")) as figure:
             ax = figure.subplots()
             for side, some in own.items():
                 middle = sorted(some, key=lambda run: _error([run]))[len(some) // 2]
                 style = "-" if side.ours else "--"
-                ax.semilogy(*zip(*middle["trace"], strict=True), style, label=side.name)
-            ax.set(xlabel="time, in closures", ylabel="relative error")
+                times, errors = zip(*middle["trace"], strict=True)
+                ax.semilogy([unit * t for t in times], errors, style, label=side.name)
+            ax.set(xlabel="seconds, on one thread", ylabel="relative error of the median start")
             if own:
                 ax.legend(title="solid: torch-newtonopt", fontsize="small")
     report.table("errors", "Median errors at equal time", subject, rows)

@@ -210,6 +210,7 @@ def reads_per_iteration(method, layers, width, points, iterations):
     return len(READS) / (optimizer.result.n_iter - before)
 
 
+@once
 @pytest.mark.parametrize("method", [no.LBFGS, no.Broyden, no.BFGS, no.LQN, no.LkQN])
 @pytest.mark.parametrize("layers", [3, 25])
 def test_the_reads_of_a_quasi_newton_iteration(method, layers):

@@ -1,11 +1,16 @@
 """Shamanskii.PAPER against Tables 1 to 3 of Lampariello and Sciandrone."""
 
+from dataclasses import replace
+from itertools import pairwise
+
 import pytest
 
-from experiments import data
-from experiments.shamanskii import rbf
+import torch_newtonopt as no
 from experiments.shamanskii.printed import figures, saving
 from experiments.shamanskii.tables import FUNCTIONS, VARIANTS, solve
+from torch_newtonopt._linalg.gill_murray import gill_murray
+from torch_newtonopt._methods import shamanskii_rules
+from torch_newtonopt._methods.shamanskii_rules import ShamanskiiRule
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
@@ -30,15 +35,28 @@ def test_oren_gives_the_printed_counts(n, variant):
     assert float(f"{result.loss:.0e}") == paper["loss"]
 
 
-def test_the_texts_step_5_saves_hessians_for_few_more_steps():
-    methods, heart = rbf.METHODS["paper"], data.graded_heart()
-    newton, text, printed = (
-        rbf.train(heart, 3, 0, methods[name], rbf.LIMIT)
-        for name in (*rbf.MAIN, "adaptive 10, printed Step 5")
-    )
-    assert newton.status == text.status == printed.status == "converged"
-    assert text.n_iter <= 1.6 * newton.n_iter < printed.n_iter
-    assert text.n_hessian < newton.n_hessian
+@pytest.mark.parametrize(("recheck", "hessians"), [(True, [0, 2, 3]), (False, [0])])
+def test_the_two_readings_of_step_5(recheck, hessians, monkeypatch):
+    """Every Hessian counts as much modified. The first and the fourth step are good."""
+    real, lengths = ShamanskiiRule.update, iter([1, 0, 0, 1, 1])
+
+    def update(rule, memory, step):
+        real(rule, memory, replace(step, length=next(lengths)))
+
+    monkeypatch.setattr(ShamanskiiRule, "update", update)
+    monkeypatch.setattr(shamanskii_rules, "gill_murray", lambda h: (gill_murray(h)[0], True))
+    options = {**no.Shamanskii.PAPER, "recheck": recheck, "max_iter": 5, "history": True}
+    result = no.minimize(lambda x: 1e3 + (x**4).sum(), [1.0], no.Shamanskii, **options)
+    counts = pairwise(entry.n_hessian for entry in result.history)
+    assert [k for k, (before, after) in enumerate(counts) if after > before] == hessians
+
+
+def test_the_texts_reading_is_nearer_to_the_trigonometric_row():
+    options = {**no.Shamanskii.PAPER, "recheck": False}
+    printed = no.minimize(*FUNCTIONS["trigonometric"](100), no.Shamanskii, **options)
+    text = solve("trigonometric", 100, "adaptive 10")
+    paper = figures("trigonometric", 100, "adaptive 10")["n_grad"]
+    assert abs(text.n_grad - paper) < abs(printed.n_grad - paper)
 
 
 def test_the_papers_saving_on_heart():

@@ -6,7 +6,7 @@ from shapes import CASES, expected, points, problem
 from support import linearized
 
 from torch_newtonopt._least_squares import regimes
-from torch_newtonopt._least_squares.jacobians import choice, factored, routes
+from torch_newtonopt._least_squares.jacobians import choice, factored
 from torch_newtonopt._least_squares.solvers import choice as solvers
 from torch_newtonopt._least_squares.solvers.base import Effort
 from torch_newtonopt._least_squares.solvers.basis import principal_basis
@@ -19,8 +19,7 @@ F64 = torch.float64
 @pytest.fixture(autouse=True)
 def small_panels(principal, monkeypatch):
     monkeypatch.setattr(regimes, "LARGEST_FIT", 0)
-    for module in (factored, routes):
-        monkeypatch.setattr(module, "PANEL_ROWS", 32)
+    monkeypatch.setattr(factored, "PANEL_ROWS", 32)
 
 
 def draw(size, seed=0):

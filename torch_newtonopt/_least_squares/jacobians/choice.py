@@ -13,7 +13,7 @@ from ..squares.nodes import kind
 from .by_rows import Computed, Entry, Subnetwork, leaf_entries, seeded
 from .colours import colourings
 from .entries import EntryFinder
-from .factored import PANEL_ROWS
+from .factored import panel_rows
 from .owners import MIXED, find_owners
 from .passes import AGREEMENT
 from .places import Place
@@ -186,8 +186,8 @@ def _wrong_columns(block: Block, colour: Tensor, entries: list[Entry]) -> Tensor
     v[:, colour] = probe_vector(v[:, colour])
     ours, squares = torch.zeros_like(block.tape.x), torch.zeros_like(block.tape.x)
     backward = block.backward(colour, entries)
-    for first in range(0, len(colour), PANEL_ROWS):
-        some = v[0, colour[first : first + PANEL_ROWS]]
+    for first in range(0, len(colour), rows := panel_rows(v)):
+        some = v[0, colour[first : first + rows]]
         add_product(ours[0], squares[0], some, backward.uses(first, first + len(some)))
     size = squares.sqrt() * (IN_HALF if block.in_half else 1)
     return disagree(ours, block.pull(v), size, block.precision, block.precision)[0]

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._optim.options import LATER_OPTIONS
 from . import files
 from .table import NAN_GRADIENT, Table, join
 
@@ -71,6 +72,8 @@ class Checkpoint:
                 raise self.refusal(f"belongs to a study that differs in {name}{detail}")
         if not torch.allclose(losses, self._losses, rtol=self._rounding, atol=0, equal_nan=True):
             raise self.refusal("belongs to another loss, model or data")
+        unnamed = LATER_OPTIONS.keys() - settings.keys()  # they stay so, to show the file's age
+        self._settings = {k: value for k, value in self._settings.items() if k not in unnamed}
         self.tables = [{NAN_GRADIENT: torch.zeros_like(table["start"]), **table}] if table else []
 
     @property
