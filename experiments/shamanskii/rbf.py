@@ -27,6 +27,7 @@ from experiments.data.origin import origin
 from experiments.networks.rbf import NODES, RBFNetwork
 from experiments.shamanskii import PAPER
 from experiments.shamanskii.printed import figures, saving
+from experiments.shamanskii.readings import add_readings, reading, reading_note
 
 READERS = {"building": building, "heart": graded_heart}
 STARTS = "abcde"
@@ -39,7 +40,6 @@ METHODS = {
         "period 3": _PAPER.but(period=3, adaptive=False),
         "adaptive 10": _PAPER.but(period=10),
         "adaptive 10, Armijo": _PAPER.but(period=10, line_search="armijo", decrease=1e-3),
-        "adaptive 10, printed Step 5": _PAPER.but(period=10, recheck=False),
     },
     "default": {
         "period 1": Method(no.Shamanskii, {"period": 1}),
@@ -81,6 +81,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--max-iter", type=integer(1), default=LIMIT, help="of each run (default: %(default)s)"
     )
     parser.add_argument("--nodes", type=integer(1), help="of each network (default: the paper's)")
+    add_readings(parser)
     add_download(parser)
 
 
@@ -96,6 +97,7 @@ def run(args: argparse.Namespace, report: Report) -> None:
         for name, start, variant in progress(list(product(names, starts, variants)), settings):
             seed, began = len(STARTS) * args.seed + STARTS.index(start), time.process_time()
             nodes, method = args.nodes or NODES[name], METHODS[settings][variant]
+            method = method.but(**reading(args)) if settings == "paper" else method
             result = train(data[name], nodes, seed, method, args.max_iter)
             seconds = round(time.process_time() - began, 2)
             announce(f"{name} {start}, {variant}", result)
@@ -106,18 +108,21 @@ def run(args: argparse.Namespace, report: Report) -> None:
         task = "RBF networks" + (f" of {args.nodes} nodes" if args.nodes else "")
         target = f"a gradient norm of {GRAD_TOL:g}"
         subject = Subject(PAPER, task, target, "; ".join(origin(name, path) for name in names))
-        _tabulate(report, settings, subject, rows, args.max_iter)
+        _tabulate(report, settings, subject, rows, args)
         if settings == "paper":
             title = "Adaptive 10 against period 1, in the means over the starts"
             report.table("saving", title, subject, _savings(rows, printed))
         _plot(report, settings, subject, rows)
 
 
-def _tabulate(report: Report, settings: str, subject: Subject, rows: Rows, limit: int) -> None:
-    note = f"Iteration limit: {limit}. Seconds are processor time."
+def _tabulate(
+    report: Report, settings: str, subject: Subject, rows: Rows, args: argparse.Namespace
+) -> None:
+    note = f"Iteration limit: {args.max_iter}. Seconds are processor time."
     if settings != "paper":
         report.table(settings, "The library's default settings", subject, rows, note)
         return
+    note += f" {reading_note(args)}"
     note += "\nThe paper does not print its starts, so its runs a to e are other runs."
     report.table(settings, "Tables 3 to 5: the paper's settings", subject, rows, note)
 

@@ -17,6 +17,8 @@ from experiments.common.command import launch
 from experiments.common.report import Report, Subject, beside, fields, progress
 from experiments.shamanskii import PAPER
 from experiments.shamanskii.printed import figures
+from experiments.shamanskii.readings import add_readings as add_arguments
+from experiments.shamanskii.readings import reading, reading_note
 
 FUNCTIONS: dict[str, Callable[[int], functions.Problem]] = {
     "Rosenbrock": functions.rosenbrock,
@@ -35,11 +37,11 @@ ROSENBROCK_LIMIT, LIMIT = 6000, 1200
 SUBJECT = Subject(PAPER, "test functions from their standard starts", "a gradient norm of 1e-6")
 
 
-def solve(name: str, n: int, variant: str) -> no.Result:
+def solve(name: str, n: int, variant: str, **changes: Any) -> no.Result:
     """One run with the paper's settings."""
     limit = ROSENBROCK_LIMIT if name == "Rosenbrock" else LIMIT
     options: dict[str, Any] = {**no.Shamanskii.PAPER, **VARIANTS[variant], "max_iter": limit}
-    return no.minimize(*FUNCTIONS[name](n), no.Shamanskii, **options)
+    return no.minimize(*FUNCTIONS[name](n), no.Shamanskii, **options | changes)
 
 
 def run(args: argparse.Namespace, report: Report) -> None:
@@ -47,10 +49,12 @@ def run(args: argparse.Namespace, report: Report) -> None:
     sizes = [100] if args.quick else [100, 200, 400]
     rows = []
     for name, n, variant in progress(list(product(names, sizes, VARIANTS)), "runs"):
-        ours = fields(solve(name, n, variant), "n_loss", "n_grad", "n_hessian", "loss", "grad_norm")
+        result = solve(name, n, variant, **reading(args))
+        ours = fields(result, "n_loss", "n_grad", "n_hessian", "loss", "grad_norm")
         labels = {"function": name, "n": n, "variant": variant}
         rows.append(beside(labels | ours, figures(name, n, variant)))
-    note = f"Iteration limit: {ROSENBROCK_LIMIT} on Rosenbrock, {LIMIT} elsewhere."
+    note = f"Iteration limit: {ROSENBROCK_LIMIT} on Rosenbrock, {LIMIT} elsewhere. "
+    note += reading_note(args)
     report.table("tables-1-2", "Tables 1 and 2: test functions", SUBJECT, rows, note)
     _plot(report, rows)
 
@@ -74,4 +78,4 @@ def _plot(report: Report, rows: list[dict[str, object]]) -> None:
 
 
 if __name__ == "__main__":
-    sys.exit(launch("shamanskii", run))
+    sys.exit(launch("shamanskii", run, add_arguments))

@@ -44,7 +44,7 @@ def test_the_two_readings_of_step_5(recheck, hessians, monkeypatch):
         real(rule, memory, replace(step, length=next(lengths)))
 
     monkeypatch.setattr(ShamanskiiRule, "update", update)
-    monkeypatch.setattr(shamanskii_rules, "gill_murray", lambda h: (gill_murray(h)[0], True))
+    monkeypatch.setattr(shamanskii_rules, "gill_murray", lambda h, _: (gill_murray(h)[0], True))
     options = {**no.Shamanskii.PAPER, "recheck": recheck, "max_iter": 5, "history": True}
     result = no.minimize(lambda x: 1e3 + (x**4).sum(), [1.0], no.Shamanskii, **options)
     counts = pairwise(entry.n_hessian for entry in result.history)
@@ -52,9 +52,10 @@ def test_the_two_readings_of_step_5(recheck, hessians, monkeypatch):
 
 
 def test_the_texts_reading_is_nearer_to_the_trigonometric_row():
-    options = {**no.Shamanskii.PAPER, "recheck": False}
-    printed = no.minimize(*FUNCTIONS["trigonometric"](100), no.Shamanskii, **options)
-    text = solve("trigonometric", 100, "adaptive 10")
+    text, printed = (
+        solve("trigonometric", 100, "adaptive 10", recheck=recheck, pivoting=False)
+        for recheck in (True, False)
+    )
     paper = figures("trigonometric", 100, "adaptive 10")["n_grad"]
     assert abs(text.n_grad - paper) < abs(printed.n_grad - paper)
 

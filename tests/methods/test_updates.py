@@ -201,18 +201,21 @@ def symmetric(n, seed):
     return a + a.T + seed % 2 * 3 * n * torch.eye(n)
 
 
+@pytest.mark.parametrize("pivoting", [False, True])
 @pytest.mark.parametrize("n", [1, 2, 6])
-def test_gill_murray_follows_the_formula(n):
+def test_gill_murray_follows_the_formula(n, pivoting):
     batch = torch.stack([symmetric(n, seed) for seed in range(6)])
-    for h, factor, changed in zip(batch, *gill_murray(batch), strict=True):
+    for h, factor, changed in zip(batch, *gill_murray(batch, pivoting), strict=True):
         beta2 = max(h.diag().abs().max(), h.tril(-1).abs().max() / math.sqrt(max(n * n - 1, 1)))
-        lower, omega, flag = torch.eye(n, dtype=F64), torch.zeros(n, dtype=F64), False
-        for j in range(n):
-            c = h[j:, j] - lower[j:, :j] @ (omega[:j] * lower[j, :j])
-            bound = max(c[1:].abs(), default=0) ** 2 / beta2
-            omega[j], flag = max(c[0].abs(), bound), flag or bound >= 1.5 * c[0]
-            lower[j + 1 :, j] = c[1:] / omega[j]
-        torch.testing.assert_close(factor @ factor.T, lower @ omega.diag() @ lower.T)
+        schur, added, left, flag = h.clone(), torch.zeros(n, dtype=F64), [*range(n)], False
+        while left:
+            left.remove(j := max(left, key=lambda i: abs(schur[i, i])) if pivoting else left[0])
+            bound = max(schur[left, j].abs(), default=0) ** 2 / beta2
+            omega, flag = max(schur[j, j].abs(), bound), flag or bound >= 1.5 * schur[j, j]
+            added[j] = omega - schur[j, j]
+            schur -= schur[:, j].outer(schur[j]) / omega
+        torch.testing.assert_close(factor @ factor.T, h + added.diag())
+        assert factor.equal(factor.tril())
         assert changed == flag
 
 

@@ -76,13 +76,13 @@ def test_version_1_still_opens(tmp_path):
 
 
 def test_a_checkpoint_keeps_the_paper_settings_of_its_release(tmp_path):
-    """Release 0.2 had no ``recheck``. Its study is finished without it, and a new one has it."""
+    """Release 0.2 had no ``recheck`` or ``pivoting``. Its study is finished without them."""
     path = shutil.copy(TESTS / "stored" / "study-shamanskii-paper-v1.pt", tmp_path)
     paper = {**no.Shamanskii.PAPER, "max_iter": 30}
     assert 0 < len(torch.load(path, weights_only=True)["table"]["start"]) < 24
-    printed = run(method=no.Shamanskii, **{**paper, "recheck": False})
+    printed = run(method=no.Shamanskii, **{**paper, "recheck": False, "pivoting": False})
     for _ in range(2):  # unfinished, and finished
-        with pytest.warns(UserWarning, match="older than the option recheck"):
+        with pytest.warns(UserWarning, match="older than the option (recheck|pivoting)"):
             resumed = run(method=no.Shamanskii, checkpoint=path, **paper)
         assert resumed.n_hessian.equal(printed.n_hessian)
     new = [run(method=no.Shamanskii, checkpoint=tmp_path / "new.pt", **paper) for _ in range(2)]

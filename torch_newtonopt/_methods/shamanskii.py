@@ -35,6 +35,7 @@ class Shamanskii(Optimizer):
             clears the Hessian, as the paper's printed Step 5 has it.
         modification: ``"shift"`` adds a multiple of the identity, ``"eigen"`` takes the magnitudes
             of the eigenvalues, and ``"cholesky"`` is Gill and Murray's.
+        pivoting: Let Gill and Murray's factorisation take the largest diagonal entry first.
         min_decrease: The paper's ``c_f``.
         secant: Apply the BFGS updates of the steps since the last Hessian.
         max_size: The most parameters for which the dense Hessian is formed.
@@ -60,6 +61,7 @@ class Shamanskii(Optimizer):
             "adaptive": True,
             "recheck": True,
             "modification": "cholesky",
+            "pivoting": True,
             "min_decrease": 0.25,
             "secant": False,
             "line_search": "cubic",
@@ -73,6 +75,7 @@ class Shamanskii(Optimizer):
             "adaptive": BOOLEAN,
             "recheck": BOOLEAN,
             "modification": one_of("shift", "eigen", "cholesky"),
+            "pivoting": BOOLEAN,
             "min_decrease": FRACTION,
             "secant": BOOLEAN,
             "max_size": integer(1),
@@ -100,6 +103,7 @@ class Shamanskii(Optimizer):
         adaptive: bool = True,
         recheck: bool = False,
         modification: str = "shift",
+        pivoting: bool = False,
         min_decrease: float = 0.001,
         secant: bool = True,
         max_size: int = 5000,

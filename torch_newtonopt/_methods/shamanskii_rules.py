@@ -54,6 +54,7 @@ class ShamanskiiRule(Rule[ShamanskiiMemory]):
     adaptive: bool
     recheck: bool
     modification: str
+    pivoting: bool
     min_decrease: float
 
     Memory = ShamanskiiMemory
@@ -89,7 +90,9 @@ class ShamanskiiRule(Rule[ShamanskiiMemory]):
         hessian = Curvature(objective, point).hessian()
         if self.modification == "shift":
             return shifted(hessian, damping * point.grad_norm)
-        return reflected(hessian) if self.modification == "eigen" else gill_murray(hessian)
+        if self.modification == "eigen":
+            return reflected(hessian)
+        return gill_murray(hessian, self.pivoting)
 
     def reset(self, memory: ShamanskiiMemory, flag: Flag) -> None:
         memory.k, memory.damping = where(flag, 0.0, memory.k), where(flag, 1.0, memory.damping)

@@ -79,6 +79,7 @@ LATER_OPTIONS = {
     "compile": False,
     "progress": False,
     "recheck": False,
+    "pivoting": False,
 }
 
 _TORCH_NAMES = {
