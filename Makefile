@@ -8,7 +8,7 @@ demo: $(VENV)/.experiments
 	$(BIN)/python -m experiments demo
 
 test: $(VENV)/.dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -17,7 +17,8 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 docs: $(VENV)/.dev
-	$(BIN)/mkdocs build --strict
+	$(BIN)/python docs/gather.py
+	$(BIN)/zensical build --clean --strict
 
 sample: $(VENV)/.dev
 	$(BIN)/python tests/store_sample.py

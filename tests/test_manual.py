@@ -9,6 +9,7 @@ import shutil
 import socket
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -76,15 +77,19 @@ def test_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
+@pytest.mark.parametrize("page", PAGES[1:], ids=lambda page: page.name)
+def test_each_page_is_in_the_sites_menu_and_in_the_readme(page):
+    menu = tomllib.loads((ROOT / "zensical.toml").read_text(encoding="utf-8"))["project"]["nav"]
+    assert repr(page.name) in str(menu)
+    assert f"](docs/{page.name})" in PAGES[0].read_text(encoding="utf-8")
+
+
 @pytest.mark.parametrize("name", no.__all__)
 def test_the_reference_has_every_name_and_each_argument_once(name):
     reference = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/api-*.md"))
     assert f"::: torch_newtonopt.{name}\n" in reference
-    if hasattr(item := getattr(no, name), "PAPER") or name in (
-        "minimize",
-        "multistart",
-        "uncertainty",
-    ):
+    item = getattr(no, name)
+    if hasattr(item, "PAPER") or name in ("minimize", "multistart", "uncertainty"):
         described = re.findall(r"^    \**(\w+): ", inspect.getdoc(item), re.MULTILINE)
         assert sorted(described) == sorted(set(inspect.signature(item).parameters) - {"unknown"})
 
