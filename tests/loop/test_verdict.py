@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from support import bowl, closure_for, on_squares, rosenbrock, tensor
+from support import bowl, closure_for, on_squares, rosenbrock, tensor, xor
 
 import torch_newtonopt as no
 from torch_newtonopt._batch.rows import quietly
@@ -135,3 +135,13 @@ def test_the_loss_and_the_gradient_are_told_apart():
     study = no.multistart(lambda x: x.sqrt().sum(), tensor([0], [-1]), no.LBFGS)
     assert study.message[0].startswith("The loss is finite, but its gradient is NaN")
     assert study.message[1].startswith("The loss is NaN")
+
+
+def test_a_creep_of_saturated_units_refutes_nothing():
+    """A third of these starts end on plateaus, where the loss can fall by 1e-11 of itself."""
+    options = {"init": (-1, 1), "shape": 9, "target_loss": 0.04}
+    judged, trusted = (
+        no.multistart(xor, 60, no.LBFGS, grad_tol=tol, **options) for tol in (None, 1e-9)
+    )
+    assert judged.stop_reasons()["converged"] >= 15
+    assert judged.n_eval.sum() < 1.5 * trusted.n_eval.sum()

@@ -43,6 +43,9 @@ from .._objectives.point import Point, rounding_noise
 # A small gradient leaves about the first power of eps of the first loss, and a fit that has its
 # digits the second.
 _LEFT_BY_GRADIENT, _LEFT_BY_DIGITS, _MARGIN = 1.0, 1.5, 16
+# Toward a minimum at infinity, as of saturated units, the loss can always creep a little lower. A
+# small gradient leaves this share of the loss, of the run's own fall, or of 1, whichever is least.
+_CREEP = 1e-8
 _AIM = 4.0  # times the least fall
 _ROUNDINGS = 4  # of a parameter: a shorter move shows its own rounding, and not a descent
 _LAST_DIGITS = 2 / 3  # the power of eps up to which a relative move changes only those
@@ -63,7 +66,11 @@ class Floor(NamedTuple):
     @classmethod
     def of(cls, point: Point, first_loss: Number, by_digits: bool = False) -> "Floor":
         share = _MARGIN * point.eps ** (_LEFT_BY_DIGITS if by_digits else _LEFT_BY_GRADIENT)
-        return cls(share * minimum(magnitude(first_loss), 1.0), share * magnitude(first_loss))
+        least = share * minimum(magnitude(first_loss), 1.0)
+        if not by_digits:
+            gained = minimum(maximum(first_loss - point.loss, 0.0), 1.0)
+            least = least + _CREEP * minimum(magnitude(point.loss), gained)
+        return cls(least, share * magnitude(first_loss))
 
 
 def lower_point(
