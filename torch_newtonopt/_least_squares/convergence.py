@@ -143,6 +143,7 @@ def _vanished(misfit: Number, eps: float, model: Model, records: FitRecords) -> 
     most = _OFFSET * math.sqrt(model.columns.shape[1]) * records.misfit
     if model.partial or not any_(misfit <= eps**1.5 * most):
         return False
+    assert records.largest_x is not None
     effects = records.without_offsets(model.columns.sqrt() * records.largest_x)
     return (misfit <= eps**1.5 * norm(effects)) & (numbers(model.diagonal.amax(1)) == 0)
 

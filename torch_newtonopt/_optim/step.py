@@ -138,8 +138,9 @@ def _on_same_data(new: Point, state: State) -> bool:
     """Whether the stored point has come again, but for the last bits that a GPU's sums vary in."""
     old, watch = state.point, state.watch
     # A small loss or gradient is a difference of terms about as large as it was at first.
-    terms = math.sqrt(abs(old.loss) * max(abs(old.loss), min(abs(watch.ceiling), 1.0)))
-    if not abs(new.loss - old.loss) <= _ROUNDINGS * new.eps * terms:
+    loss, ceiling = float(old.loss), float(watch.ceiling)
+    terms = math.sqrt(abs(loss) * max(abs(loss), min(abs(ceiling), 1.0)))
+    if not abs(float(new.loss) - loss) <= _ROUNDINGS * new.eps * terms:
         return False
     moved, change = read(
         *((a - b).abs().amax(1, True) for a, b in ((new.x, old.x), (new.grad, old.grad)))

@@ -114,11 +114,11 @@ class Basis:
         slot[chosen.numpy(force=True)] = np.arange(len(chosen))
         picks = []
         for numbers in self._on_host:
-            i, j = np.nonzero(slot[numbers] >= 0)
+            outputs, inputs = np.nonzero(slot[numbers] >= 0)
             parts = (
-                slot[numbers[i, j]],
-                *np.unique(i, return_inverse=True),
-                *np.unique(j, return_inverse=True),
+                slot[numbers[outputs, inputs]],
+                *np.unique(outputs, return_inverse=True),
+                *np.unique(inputs, return_inverse=True),
             )
             picks.append([index(part, chosen) for part in parts])
         for panel in panels:
