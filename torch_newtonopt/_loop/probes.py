@@ -62,15 +62,16 @@ class Floor(NamedTuple):
 
     least: Number
     in_last_digits: Number  # for a move that changes only the last digits of a parameter
+    creep: Number = 0.0  # for the whole fall along a direction, however far it is followed
 
     @classmethod
     def of(cls, point: Point, first_loss: Number, by_digits: bool = False) -> "Floor":
         share = _MARGIN * point.eps ** (_LEFT_BY_DIGITS if by_digits else _LEFT_BY_GRADIENT)
-        least = share * minimum(magnitude(first_loss), 1.0)
-        if not by_digits:
-            gained = minimum(maximum(first_loss - point.loss, 0.0), 1.0)
-            least = least + _CREEP * minimum(magnitude(point.loss), gained)
-        return cls(least, share * magnitude(first_loss))
+        gained = minimum(maximum(first_loss - point.loss, 0.0), 1.0)
+        creep = 0.0 if by_digits else _CREEP * minimum(magnitude(point.loss), gained)
+        return cls(
+            share * minimum(magnitude(first_loss), 1.0), share * magnitude(first_loss), creep
+        )
 
 
 def lower_point(
@@ -103,8 +104,9 @@ def lower_point(
             longest = numbers((reach / span).amin(1))
             first = minimum(maximum(divide(_AIM * least_fall, slope), shortest), longest)
             trials = _Trials(point, vector, first, longest, least_fall)
-            best, fell, finished = trials.search(objective, best, searched)
-            found = found | fell
+            lower, fell, finished = trials.search(objective, best, searched)
+            fell = fell & (point.loss - lower.loss > floor.creep)
+            best, found = select(fell, lower, best), found | fell
         cleared = where(due & finished & not_(found), cleared + 1, cleared)
     return best, found, where(cleared > number, math.inf, cleared)
 
