@@ -82,14 +82,15 @@ def test_a_start_whose_algebra_fails_is_one_failure():
 
 
 def test_finished_starts_leave_the_batch_and_chunks_follow_the_memory_limit(monkeypatch):
+    """With a ``grad_tol``, as the verdict has rounds of its own after the last start."""
     sizes, vmap = [], torch.vmap
     monkeypatch.setattr(torch, "vmap", lambda fn: lambda x: sizes.append(len(x)) or vmap(fn)(x))
-    study = no.multistart(xor, 200, no.LBFGS, **XOR)
+    study = no.multistart(xor, 200, no.LBFGS, grad_tol=1e-8, **XOR)
     assert max(sizes) == 200
     assert len(sizes) <= study.n_eval.max() + 1
     assert sum(sizes) <= study.n_eval.sum() + 2
     sizes.clear()
-    no.multistart(xor, 200, no.LBFGS, memory_limit=500_000, max_iter=2, **XOR)
+    no.multistart(xor, 200, no.LBFGS, grad_tol=1e-8, memory_limit=500_000, max_iter=2, **XOR)
     assert 10 < max(sizes) < 500_000 / (8 * 2 * 20 * 9)
 
 
