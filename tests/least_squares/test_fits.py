@@ -120,6 +120,14 @@ def test_a_redundant_parameter(model, dtype):
     assert (study.x[:, 1] + 1.3).abs().max() < 0.1
 
 
+@pytest.mark.parametrize("start", [-30, -35, -38])
+def test_a_redundant_parameter_keeps_no_other_one_saturated(start):
+    def loss(p):
+        return (p[0] + p[1] - tensor(0, 2)).square().sum() + (p[2].sigmoid() - 0.5).square()
+
+    assert no.minimize(loss, [0.5, 0.5, start], max_iter=20).loss == pytest.approx(2)
+
+
 def test_as_many_starts_as_residuals():
     t = torch.linspace(0, 1, 20, dtype=F64)
     a = torch.stack([t, t * t], 1)

@@ -84,7 +84,11 @@ def damping_metric(scaling: str, sizes: Sizes) -> tuple[Tensor, Tensor]:
 
 
 def damping_against_drift(point: Point, digits: Digits, extent: Number) -> Number:
-    """Along a free direction the gradient is rounding, ``ε‖r‖``, which a tiny ``λ`` magnifies."""
+    """``μ`` of the least damping, ``μ ‖Jᵢ‖ √Dᵢ`` for parameter ``i``.
+
+    Along a free direction the gradient is rounding, ``ε‖Jᵢ‖‖r‖``, which a tiny ``λ`` magnifies. A
+    faded column has as little of it, so a saturated unit keeps the long steps that free it.
+    """
     return where(
         digits.free & (extent > 0), divide(point.eps * digits.misfit, _DRIFT * extent), 0.0
     )

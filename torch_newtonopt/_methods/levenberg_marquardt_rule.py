@@ -19,7 +19,6 @@ from torch import Tensor
 from .._batch.rows import (
     Flag,
     Number,
-    add,
     all_,
     any_,
     clamp,
@@ -85,6 +84,7 @@ class _Damped:
     model: Model
     metric: Tensor  # the diagonal of D
     fixed: Tensor  # the diagonal that is added whatever λ is
+    steady: Tensor | None  # the least of λD, which keeps a free direction from drifting
     held: Tensor | None  # the parameters that do not move
     domain: Domain
     digits: Digits
@@ -95,6 +95,7 @@ class _Damped:
     def velocity(self, memory: LevenbergMarquardtMemory) -> tuple[Factor, Tensor]:
         """``v``, with what the model expects of it noted in ``memory``."""
         digits, damping = self.digits, scale(self.metric, memory.damping)
+        damping = damping if self.steady is None else torch.maximum(damping, self.steady)
         factor, v, predicted, excess = self._solved(damping, self.held)
         if (lost := self._lost_in_rounding(v, predicted)) is not None:
             factor, v, predicted, excess = self._solved(damping, _either(self.held, lost))
@@ -136,10 +137,9 @@ class _Damped:
         matters = possible & (effect > _LOST_SHARE * predicted) & (every == 0)
         return lost & mask(matters, lost) if any_(matters) else None
 
-    def verdict(self, memory: LevenbergMarquardtMemory, steady: Number) -> Verdict:
-        """``steady`` is the damping that keeps a free direction from drifting."""
+    def verdict(self, memory: LevenbergMarquardtMemory) -> Verdict:
         least = scale(self.metric, memory.damping).masked_fill_(self.model.columns > 0, 0)
-        least = add(least, steady, self.metric) if any_(steady > 0) else least
+        least = least if self.steady is None else least + self.steady
         return judge(self.point, self.model, self.digits, memory.pivots, self.fixed, least)
 
 
@@ -194,20 +194,21 @@ class LevenbergMarquardtRule(Rule[LevenbergMarquardtMemory]):
         metric, size = damping_metric("none" if plain else scaling, memory)
         fixed = self._fixed(memory, model, point, _either(objective.held(point), model.still))
         held = _either(_either(point.held, model.still), memory.waiting)
-        problem = _Damped(point, model, metric, fixed, held, objective.domain, digits)
         shares = model.columns / metric
         least, extent = read(shares.masked_fill(shares == 0, math.inf).amin(1, True), size)
         if not all_(memory.damping > 0):
             first = _FIRST_DAMPING * numbers(shares.amax(1))
             first = where(positive(first), first, point.grad_norm) / min(self.lr, 1.0)
             memory.damping = where(memory.damping > 0, memory.damping, first)
+        least, mu = where(positive(least), least, 0.0), damping_against_drift(point, digits, extent)
+        steady = scale(shares.sqrt_().mul_(metric), mu) if any_(mu > 0) else None
         # A smaller λ would change no step, and only take longer to raise again.
-        least, steady = _LEAST_DAMPING * least, damping_against_drift(point, digits, extent)
-        memory.damping = maximum(where(positive(least), least, 0.0) + steady, memory.damping)
+        memory.damping = maximum(_LEAST_DAMPING * least + mu * sqrt(least), memory.damping)
+        problem = _Damped(point, model, metric, fixed, steady, held, objective.domain, digits)
         factor, v = problem.velocity(memory)
         memory.converged = False
         if any_(memory.below_rounding):
-            factor, v = self._near_the_end(memory, problem, factor, v, steady)
+            factor, v = self._near_the_end(memory, problem, factor, v)
         if self.acceleration and model.side and any_(wanted := _may_bend(memory, digits)):
             path = Geodesic(model, factor, v, probe, problem.inside)
             v = path.step(metric, extent, memory.predicted, wanted)
@@ -225,22 +226,17 @@ class LevenbergMarquardtRule(Rule[LevenbergMarquardtMemory]):
         return fixed if held is None else stiffened(fixed, held)
 
     def _near_the_end(
-        self,
-        memory: LevenbergMarquardtMemory,
-        problem: _Damped,
-        factor: Factor,
-        v: Tensor,
-        steady: Number,
+        self, memory: LevenbergMarquardtMemory, problem: _Damped, factor: Factor, v: Tensor
     ) -> tuple[Factor, Tensor]:
         """A proposal that is lost in rounding means a minimum, or too much damping."""
-        verdict = problem.verdict(memory, steady)
+        verdict = problem.verdict(memory)
         memory.converged = memory.below_rounding & verdict.converged_if_stalled
         done = memory.below_rounding & verdict.converged
         for _ in range(_MOST_RELEASES):
             overdamped = memory.below_rounding & not_(memory.converged) & (memory.failures == 0)
             if not any_(overdamped):
                 break
-            memory.damping = maximum(memory.damping * where(overdamped, _RELEASE, 1.0), steady)
+            memory.damping = memory.damping * where(overdamped, _RELEASE, 1.0)
             factor, v = problem.velocity(memory)
         return factor, refused(done & (self.grad_tol is None), v)
 
