@@ -96,8 +96,13 @@ def best_rate(task: Task, side: Side, unit: float) -> float:
     return _FIRST_RATE * _RATE_FACTOR**power
 
 
-def _one_run(name: str, task: Task, side: Side, seed: int, earlier: list[Run]) -> Run:
-    unit = closure_seconds(task.build(seed), min(task.closures / 100, 1))
+def _unit(name: str, task: Task, earlier: list[Run]) -> float:
+    """The seconds of a closure. It is timed once, so that all runs of a task get the same time."""
+    units = [run["unit"] for run in earlier if run["task"] == name]
+    return units[0] if units else closure_seconds(task.build(0), min(task.closures / 50, 3))
+
+
+def _one_run(name: str, task: Task, side: Side, seed: int, unit: float, earlier: list[Run]) -> Run:
     rates = [run["rate"] for run in earlier if (run["task"], run["side"]) == (name, side.name)]
     rate = [] if not side.tuned else rates[0] if rates else [best_rate(task, side, unit)]
     trace = train(task, side, seed, unit, *rate)[1]
@@ -123,16 +128,12 @@ def run(args: argparse.Namespace, report: Report) -> None:
     seeds = range(args.seed, args.seed + (1 if args.quick else args.starts))
     with threads(1):
         for seed, name in progress([(seed, name) for seed in seeds for name in tasks], "tasks"):
-            problem = tasks[name].build(seed)
-            for side in SIDES:
-                if (
-                    side.name in args.sides
-                    and side.fits(problem)
-                    and (name, side.name, seed) not in done
-                ):
-                    runs.append(_one_run(name, tasks[name], side, seed, runs))
-                    with log.open("a") as file:
-                        print(json.dumps(runs[-1]), file=file)
+            task, problem = tasks[name], tasks[name].build(seed)
+            wanted = [s for s in SIDES if s.name in args.sides and (name, s.name, seed) not in done]
+            for side in (side for side in wanted if side.fits(problem)):
+                runs.append(_one_run(name, task, side, seed, _unit(name, task, runs), runs))
+                with log.open("a") as file:
+                    print(json.dumps(runs[-1]), file=file)
     _show(tasks, runs, report)
 
 

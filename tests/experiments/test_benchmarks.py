@@ -1,6 +1,7 @@
 """The benchmarks run and measure what they say. Nothing here is timed."""
 
 import csv
+import json
 import math
 import warnings
 from contextlib import suppress
@@ -129,6 +130,14 @@ def test_the_operators_targets_are_integrals():
     problem = wide.Antiderivative()
     integrals = torch.cumulative_trapezoid(problem.inputs, problem.places[:, 0])
     torch.testing.assert_close(integrals, problem.targets[:, 1:], rtol=0, atol=2e-3)
+
+
+def test_every_run_of_a_task_gets_the_same_time_also_after_resuming(tmp_path):
+    for sides in (["LBFGS", "torch LBFGS"], ["Broyden"]):
+        main(["benchmark-wide", "--quick", "--resume", "--out", str(tmp_path), "--sides", *sides])
+    lines = (tmp_path / "benchmark-wide-runs.jsonl").read_text().splitlines()
+    first, *others = (json.loads(line)["unit"] for line in lines)
+    assert others == [first, first]
 
 
 def test_a_standing_compares_the_times_to_the_best_peers_error():
