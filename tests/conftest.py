@@ -1,3 +1,5 @@
+import gc
+
 import hypothesis
 import matplotlib
 import pytest
@@ -15,6 +17,12 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.register_profile("long", max_examples=600, phases=["generate"], **SLOW)
 hypothesis.settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """The modules and the tests live to the end, so no collection of garbage need walk them."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

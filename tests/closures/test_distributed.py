@@ -1,6 +1,7 @@
 """Two gloo processes on loopback, each with half of the data."""
 
 import datetime
+import gc
 import os
 import warnings
 from types import SimpleNamespace
@@ -151,6 +152,7 @@ def worker(rank, folder):
         "gloo", f"file://{folder}/store", datetime.timedelta(seconds=60), 2, rank
     )
     found = wide_runs(rank)
+    gc.freeze()  # each optimizer looks through all objects, and most are torch's own
     for method in EVERY:
         name = method.__name__
         for mode in ("explicit", "separate", *WRAPPERS):

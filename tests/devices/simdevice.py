@@ -10,7 +10,6 @@ import ctypes
 from functools import partial
 
 import torch
-from torch.utils._pytree import tree_map
 from torch.utils.backend_registration import _DummyBackendModule
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend as setup
 
@@ -58,6 +57,13 @@ def device(t):
     return torch._C._from_dlpack(capsule)
 
 
+def mapped(change, item):
+    """``tree_map`` for the lists of a kernel, where it would take longer than the kernel."""
+    if isinstance(item, list | tuple):
+        return type(item)([mapped(change, part) for part in item])
+    return change(item)
+
+
 def kernel(op):
     name, seeded = op._schema.name[6:], torch.Tag.nondeterministic_seeded in op.tags
     if name in (
@@ -69,6 +75,7 @@ def kernel(op):
         "view_as_complex",
     ):
         return lambda *args, **kwargs: op.redispatch(_ON_CPU, *args, **kwargs)
+    takes_tensor = [str(formal.type) == "Tensor" for formal in op._schema.arguments]
 
     def run(*args, **kwargs):
         if MPS and name in NOT_ON_MPS:
@@ -105,20 +112,20 @@ def kernel(op):
             args[0].data = device(torch.empty(args[1], dtype=args[0].dtype, device=CPU))
             return args[0]
         with torch._C.DisableTorchFunction():
-            args, kwargs = tree_map(down, (args, kwargs))
+            args, kwargs = mapped(down, args), {k: mapped(down, v) for k, v in kwargs.items()}
             if not torch._C._should_allow_numbers_as_tensors(name):  # a number that C++ had wrapped
                 like = next((a for a in args if isinstance(a, torch.Tensor)), None)
                 args = [
                     torch.tensor(a, dtype=torch.result_type(like, a), device=CPU)
-                    if str(formal.type) == "Tensor" and not isinstance(a, torch.Tensor)
+                    if is_tensor and not isinstance(a, torch.Tensor)
                     else a
-                    for a, formal in zip(args, op._schema.arguments, strict=False)
+                    for a, is_tensor in zip(args, takes_tensor, strict=False)
                 ]
             if seeded:
                 outer = torch.get_rng_state()
                 torch.set_rng_state(RNG.get_state())
             try:
-                return tree_map(up, op(*args, **kwargs))
+                return mapped(up, op(*args, **kwargs))
             finally:
                 if seeded:
                     RNG.set_state(torch.get_rng_state())
