@@ -62,7 +62,8 @@ def _timed(make: Callable[..., Any], like: torch.Tensor, width: int, args: Any) 
     loss()  # each read waits for the device
     began = perf_counter()
     step()
-    return [width, (last := loss(), perf_counter() - began)[1], last]
+    last = loss()
+    return [width, perf_counter() - began, last]
 
 
 def _like(name: str | None) -> torch.Tensor:

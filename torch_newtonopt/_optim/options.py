@@ -72,7 +72,8 @@ COMMON = {
     "progress": BOOLEAN,
 }
 SEARCH = {"line_search": one_of(*SEARCHES), "decrease": FRACTION.or_none()}
-# What an optimizer that was stored before an option existed takes for it.
+# What an optimizer that was stored before an option existed takes for it, whatever the default
+# has become since.
 LATER_OPTIONS = {
     "maximize": False,
     "bounds": None,
