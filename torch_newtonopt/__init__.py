@@ -1,5 +1,6 @@
 """Newton, quasi-Newton and adaptive-step optimizers for PyTorch."""
 
+from ._kronecker.optimizer import KroneckerAdam
 from ._methods.bfgs import BFGS, DFP
 from ._methods.broyden import Broyden
 from ._methods.conjugate_gradient import ConjugateGradient
@@ -31,6 +32,7 @@ __all__ = [
     "Broyden",
     "Comparison",
     "ConjugateGradient",
+    "KroneckerAdam",
     "LevenbergMarquardt",
     "LkQN",
     "RegularizedNewton",

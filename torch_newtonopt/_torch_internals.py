@@ -66,6 +66,11 @@ def is_compiled(module: nn.Module) -> bool:
     return "_orig_mod" in module._modules
 
 
+def is_sharded(param: Tensor) -> bool:
+    """Return whether a parameter is a DTensor, or has been flattened by the first FSDP."""
+    return hasattr(param, "placements") or getattr(param, "_fsdp_flattened", False)
+
+
 def running_wrapper() -> DistributedDataParallel | None:
     """The wrapper whose forward pass is under way."""
     return DistributedDataParallel._get_active_ddp_module()

@@ -1,11 +1,13 @@
-"""Lightning, skorch and torchvision, installed and run."""
+"""Lightning, skorch, accelerate and torchvision, installed and run."""
 
+import accelerate
 import lightning
 import numpy as np
 import pytest
 import skorch
 import torch
 import torchvision
+from batches import batch_loss, started, train
 from support import closure_for, mse, network, on_squares, samples, training, weights
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -113,3 +115,47 @@ def test_resnet(method):
     first = optimizer.step(closure_for(optimizer, lambda: nn.functional.cross_entropy(model(x), y)))
     assert optimizer.result.loss < 0.5 * first
     assert model.bn1.num_batches_tracked == 1
+
+
+class OnBatches(Regression):
+    def configure_optimizers(self):
+        return no.KroneckerAdam(self.parameters())
+
+
+def test_kronecker_adam_in_lightning_resumes_as_a_plain_loop_does(tmp_path):
+    fit(OnBatches(None), 13).save_checkpoint(tmp_path / "early.ckpt")
+    fit(resumed := OnBatches(None), 25, resume=tmp_path / "early.ckpt")
+    model = network()
+    train(model, no.KroneckerAdam(model.parameters()), 25, lambda model, _: mse(model, samples()))
+    assert torch.equal(weights(resumed), weights(model))
+
+
+def test_kronecker_adam_in_lightning_with_a_scaler_clipping_and_accumulation():
+    scaler = torch.amp.GradScaler("cpu", init_scale=1024)
+    plugin = lightning.pytorch.plugins.MixedPrecision("16-mixed", "cpu", scaler)
+    module, data = OnBatches(None, torch.float32), samples(dtype=torch.float32)
+    before = mse(module.model, data)
+    fit(module, 100, plugins=[plugin], gradient_clip_val=1.0, accumulate_grad_batches=2)
+    assert mse(module.model, data) < before / 3
+
+
+@pytest.mark.parametrize("lr", [None, 0.03])
+def test_kronecker_adam_in_skorch(lr):
+    x, y = (part.numpy() for part in samples(256, dtype=torch.float32))
+    options = {"lr": lr, "max_epochs": 40, "batch_size": 32, "train_split": None, "verbose": 0}
+    regressor = skorch.NeuralNetRegressor(started()[0], optimizer=no.KroneckerAdam, **options)
+    assert regressor.fit(x, y).score(x, y) > 0.9
+
+
+def test_kronecker_adam_under_accelerate_resumes_as_a_plain_loop_does(tmp_path):
+    for steps in (range(13), range(13, 25)):
+        accelerator = accelerate.Accelerator(cpu=True)
+        model, optimizer = accelerator.prepare(*started())
+        if steps[0]:
+            accelerator.load_state(tmp_path)
+        for step in steps:
+            optimizer.zero_grad()
+            accelerator.backward(batch_loss(model, step))
+            optimizer.step()
+        accelerator.save_state(tmp_path)
+    assert torch.equal(weights(model), weights(started(25)[0]))

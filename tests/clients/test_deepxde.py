@@ -76,6 +76,14 @@ def test_levenberg_marquardt_solves_an_inverse_problem(tmp_path):
     assert error < 1e-5
 
 
+def test_kronecker_adam_solves_an_inverse_problem(tmp_path):
+    script = INVERSE_PROBLEM.replace("LevenbergMarquardt", "KroneckerAdam")
+    script = script.replace("iterations=8", "iterations=1000")
+    kappa, error = map(float, output_of("-c", script, folder=tmp_path)[-1].split())
+    assert abs(kappa - 2) < 1e-2
+    assert error < 1e-2
+
+
 def test_the_example_trains_a_wide_network(tmp_path):
     example = ROOT / "examples" / "deepxde_helmholtz.py"
     *_, solver, error = output_of(example, "--points", "300", folder=tmp_path)

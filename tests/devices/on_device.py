@@ -8,6 +8,7 @@ import os
 import pytest
 import simdevice
 import torch
+from batches import batch_loss, started, tensors_in, train
 from simdevice import READS, SIM
 from support import (
     closure_for,
@@ -227,6 +228,43 @@ def test_the_reads_of_an_exact_gauss_newton_iteration(layers, width, points):
 @pytest.mark.parametrize("layers", [3, 25])
 def test_the_reads_with_principal_columns(principal, layers):
     assert reads_per_iteration(LM, layers, 8, 300, 5) <= 30
+
+
+def kronecker_adam(steps):
+    model = started(dtype=DTYPE)[0].to(SIM)
+    optimizer = no.KroneckerAdam(model.parameters(), weight_decay=0.1)
+    train(model, optimizer, steps)
+    return model, optimizer
+
+
+def test_kronecker_adam_steps_as_on_the_cpu_and_reads_only_where_it_renews():
+    (model, optimizer), reading = kronecker_adam(10), []
+    for step in range(11, 46):
+        optimizer.zero_grad()
+        batch_loss(model, step - 1).backward()
+        READS.clear()
+        optimizer.step()
+        reading += [step] * bool(READS)
+    assert reading == [20, 40]
+    expected = weights(started(45, DTYPE, weight_decay=0.1)[0])
+    torch.testing.assert_close(weights(model).cpu(), expected, rtol=0, atol=NEAR)
+
+
+@pytest.mark.parametrize("steps", [11, 14, 19])
+def test_kronecker_adam_skips_a_gradient_that_is_not_finite(steps):
+    model, optimizer = kronecker_adam(steps)
+    before = [weights(model), *tensors_in(optimizer.state)]
+    model[2].weight.grad *= torch.nan
+
+    def skip_and_go_on():
+        optimizer.step()
+        assert all(map(torch.equal, before, [weights(model), *tensors_in(optimizer.state)]))
+        train(model, optimizer, range(steps + 1, 20))
+
+    with pytest.warns(UserWarning, match="not finite"):
+        skip_and_go_on()
+    train(model, optimizer, 25)
+    assert weights(model).isfinite().all()
 
 
 def test_the_command(capsys):

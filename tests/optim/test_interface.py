@@ -80,7 +80,9 @@ def test_step_shows_that_it_needs_a_closure(method):
 def test_bad_closures_are_named(method):
     (w,) = params = parameter()
     optimizer = method(params)
-    with pytest.raises(TypeError, match=r"needs a closure.*16-mixed"):
+    with pytest.raises(
+        TypeError, match=r"(?s)needs a closure.*def closure.*KroneckerAdam.*16-mixed"
+    ):
         optimizer.step()
     with pytest.raises(ValueError, match=r"shape \(2,\).*\.sum\(\)"):
         optimizer.step(lambda: w * 2)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from .._devices import truths
-from .._torch_internals import copy_all, flatten_all
+from .._torch_internals import copy_all, flatten_all, is_sharded
 from .._tracing.recorder import unrecorded
 
 
@@ -28,7 +28,7 @@ def real_size(params: Iterable[Tensor]) -> int:
 
 def check_parameters(params: Collection[Tensor]) -> None:
     """Refuse tensors that cannot share one vector."""
-    if any(hasattr(p, "placements") or p.layout != torch.strided for p in params):
+    if any(is_sharded(p) or p.layout != torch.strided for p in params):
         raise ValueError(
             "sharded (FSDP, DTensor) and sparse parameters cannot share one vector: use dense "
             "parameters, and DistributedDataParallel for several processes"

@@ -30,6 +30,19 @@ from .stored import KEY, exported, imported, plain
 
 # The stop options of minimize and multistart.
 WHOLE_RUN = {"max_iter": 1000, "max_eval": None, "grad_tol": None, "target_loss": None}
+_MISSING_CLOSURE = """.step needs a closure, since it evaluates the loss several times:
+
+    def closure():
+        optimizer.zero_grad()
+        loss = loss_fn(model(inputs), targets)
+        loss.backward()
+        return loss
+
+    optimizer.step(closure)
+
+To keep `loss.backward(); optimizer.step()`, as on small batches, use torch_newtonopt.KroneckerAdam.
+GradScaler, and so Lightning's precision='16-mixed', passes no closure: use KroneckerAdam there too,
+or 'bf16-mixed' or '32-true'."""
 
 
 def _naming_a_missing_closure(step: F) -> F:
@@ -38,11 +51,7 @@ def _naming_a_missing_closure(step: F) -> F:
     @wraps(step)
     def checked(self: Any, closure: Any = None) -> Any:
         if not callable(closure):
-            raise TypeError(
-                f"{type(self).__name__}.step needs a closure that computes the loss, calls "
-                "backward and returns the loss: use optimizer.step(closure). GradScaler, and so "
-                "Lightning's precision='16-mixed', passes no closure: use 'bf16-mixed' or '32-true'"
-            )
+            raise TypeError(type(self).__name__ + _MISSING_CLOSURE)
         return step(self, closure)
 
     return cast(F, checked)
