@@ -30,6 +30,11 @@ EXPERIMENTS = {
     "ionosphere": ("low_complexity.ionosphere", "LQN, LkQN and L-BFGS on the ionosphere network"),
     "benchmark": ("benchmarks.training", "time to a low loss against the peers"),
     "benchmark-wide": ("benchmarks.wide", "the error at equal time, at 1,000 to 200,000 weights"),
+    "benchmark-batches": (
+        "benchmarks.batches",
+        "the error on unseen data, trained on small batches",
+    ),
+    "benchmark-kronecker": ("benchmarks.kronecker", "KroneckerAdam's step, long runs, fine-tuning"),
     "benchmark-starts": ("benchmarks.starts", "1000 starts at once against loops over them"),
     "benchmark-compile": ("benchmarks.compiling", "what compile=True costs and saves"),
     "benchmark-bounds": ("benchmarks.bounded", "problems with bounds against SciPy"),

@@ -42,6 +42,10 @@ def test_examples(name, bound, capsys):
     assert largest_error(capsys.readouterr().out) < bound
 
 
+def test_the_example_on_small_batches():
+    assert runpy.run_path(str(ROOT / "examples" / "small_batches.py"))["wrong"] < 0.04
+
+
 def test_the_burgers_example_runs_against_the_true_solution(tmp_path, monkeypatch, capsys):
     flags = ["--seconds", "0.001", "--layers", "12", "--points", "200"]
     monkeypatch.setattr(sys, "argv", ["burgers", *flags, "--picture", str(tmp_path / "u.png")])
@@ -89,7 +93,7 @@ def test_the_reference_has_every_name_and_each_argument_once(name):
     reference = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/api-*.md"))
     assert f"::: torch_newtonopt.{name}\n" in reference
     item = getattr(no, name)
-    if hasattr(item, "PAPER") or name in ("minimize", "multistart", "uncertainty"):
+    if hasattr(item, "PAPER") or name in ("KroneckerAdam", "minimize", "multistart", "uncertainty"):
         described = re.findall(r"^    \**(\w+): ", inspect.getdoc(item), re.MULTILINE)
         assert sorted(described) == sorted(set(inspect.signature(item).parameters) - {"unknown"})
 
@@ -101,7 +105,7 @@ def test_the_wheel_runs_the_readmes_example_outside_the_checkout(tmp_path):
         shutil.copy(ROOT / name, source)
     options = ["--no-deps", "--no-build-isolation", "--no-index", "--target", site]
     run(sys.executable, "-m", "pip", "install", *options, source)
-    code = blocks(PAGES[0])[0] + "print(no.__file__)"
+    code = "".join(blocks(PAGES[0])) + "print(no.__file__)"
     output = run(
         sys.executable, "-c", code, cwd=tmp_path, env={**os.environ, "PYTHONPATH": str(site)}
     )

@@ -19,6 +19,7 @@ from experiments.networks.physics import Burgers, Poisson, tanh_network
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # the peers use deprecated parts of torch
+    from experiments.benchmarks import batch_runs, batch_sides, batches
     from experiments.benchmarks import wide as race
     from experiments.benchmarks.sides import SIDES
     from experiments.benchmarks.standings import speedup
@@ -29,6 +30,8 @@ with warnings.catch_warnings():
     [
         ("benchmark", "poisson", sum(not (side.residuals or side.compiled) for side in SIDES)),
         ("benchmark-wide", "errors", 1),
+        ("benchmark-batches", "errors", 1),
+        ("benchmark-kronecker", "fine-tuning", 3),
         ("benchmark-starts", "times", 12),
         ("benchmark-compile", "times", 1),
         ("benchmark-bounds", "minima", 10),
@@ -149,3 +152,26 @@ def test_a_standing_compares_the_times_to_the_best_peers_error():
     }
     row = race.standing(race.Task("", 100), {side: [{"trace": t}] for side, t in traces.items()})
     assert (row["best peer"], row["× as fast"], row[ours.name]) == ("Adam", 4, 1e-3)
+
+
+@pytest.mark.parametrize("name", batches.TASKS)
+def test_every_task_on_batches_learns(name):
+    problem = batches.TASKS[name].build(0)
+    with torch.random.fork_rng():
+        first = problem.loss().item()
+    assert math.isfinite(problem.error())
+    assert len(list(batch_runs.train(problem, batch_sides.OPEN_ENDED, 12, 0.0))) == 12
+    assert min(problem.loss().item() for _ in range(3)) < first
+
+
+@pytest.mark.parametrize("side", batch_sides.PEERS, ids=lambda side: side.name)
+def test_every_peer_on_batches_moves_every_parameter(side):
+    problem = batches.TASKS["convolutions"].build(0)
+    before = [p.detach().clone() for p in problem.parameters()]
+    list(batch_runs.train(problem, side, 3, 1e-3))
+    assert not any(map(torch.equal, before, problem.parameters()))
+
+
+def test_a_lucky_reading_does_not_count_as_reaching_an_error():
+    assert batches.time_to(1.0, [(0.25, 0.9), (0.5, 1.1), (0.75, 1.0), (1, 0.5)]) == 0.75
+    assert batches.time_to(0.4, [(0.5, 0.3), (1, 0.5)]) == math.inf
