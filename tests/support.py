@@ -9,11 +9,11 @@ from torch_newtonopt._closures.calls import Calls
 from torch_newtonopt._closures.diagnostics import Diagnostics
 from torch_newtonopt._closures.modes import CallerModes
 from torch_newtonopt._closures.parameters import Parameters
-from torch_newtonopt._closures.wrappers import Ranks
+from torch_newtonopt._closures.wrappers import DataParallelism
 from torch_newtonopt._least_squares.assembly import Request
 from torch_newtonopt._least_squares.linearizer import Linearizer
 from torch_newtonopt._least_squares.router import Router
-from torch_newtonopt._least_squares.solvers.base import Effort
+from torch_newtonopt._least_squares.solvers.base import SolverState
 from torch_newtonopt._objectives.closure import ClosureObjective
 from torch_newtonopt._objectives.counters import Counters
 from torch_newtonopt._objectives.function import FunctionObjective
@@ -103,12 +103,14 @@ def always_principal(monkeypatch):
         monkeypatch.setattr(f"torch_newtonopt._least_squares.solvers.choice.{name}", value)
 
 
-def linearized(subject, loss, router=None, effort=None):
+def linearized(subject, loss, router=None, solver_state=None):
     """The model and the router of a module and a closure, or of a point and a function."""
     linearizer = Linearizer(router or Router())
     if isinstance(subject, nn.Module):
         params = Parameters([{"params": subject.parameters(), "weight_decay": 0.0}])
-        calls = Calls(loss, params, diagnostics := Diagnostics(), Ranks(), CallerModes("cpu", None))
+        calls = Calls(
+            loss, params, diagnostics := Diagnostics(), DataParallelism(), CallerModes("cpu", None)
+        )
         objective, x = (
             ClosureObjective(calls, Counters(), diagnostics, None, reader=linearizer),
             params.read(),
@@ -119,7 +121,7 @@ def linearized(subject, loss, router=None, effort=None):
             subject[None],
         )
     return linearizer.model(
-        objective, objective.point(x), Request(1.0, 10000, effort or Effort())
+        objective, objective.point(x), Request(1.0, 10000, solver_state or SolverState())
     ), linearizer.router
 
 

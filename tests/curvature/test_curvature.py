@@ -26,7 +26,7 @@ from torch_newtonopt._closures.calls import Calls
 from torch_newtonopt._closures.diagnostics import Diagnostics
 from torch_newtonopt._closures.modes import CallerModes
 from torch_newtonopt._closures.parameters import Parameters
-from torch_newtonopt._closures.wrappers import Ranks
+from torch_newtonopt._closures.wrappers import DataParallelism
 from torch_newtonopt._curvature.hessians import Curvature
 from torch_newtonopt._objectives.closure import ClosureObjective
 from torch_newtonopt._objectives.counters import Counters
@@ -46,7 +46,9 @@ def test_closure_hessian_equals_torchs(pieces, chunk_bytes, monkeypatch):
         return mse(model, (x, y)).item() if pieces else mse(model, (x, y))
 
     params = Parameters([{"params": model.parameters(), "weight_decay": 0.5}])
-    calls = Calls(closure, params, diagnostics := Diagnostics(), Ranks(), CallerModes("cpu", None))
+    calls = Calls(
+        closure, params, diagnostics := Diagnostics(), DataParallelism(), CallerModes("cpu", None)
+    )
     objective = ClosureObjective(calls, Counters(), diagnostics, None)
     curvature = Curvature(objective, objective.point(objective.start))
     expected = hessian(OnModule(model, functional.mse_loss, (x, y)), weights(model))

@@ -134,7 +134,7 @@ def test_a_run_converges_at_the_minimum(decades, noise, principal):
 
 def test_a_step_from_part_of_the_columns_does_not_give_converged(principal, monkeypatch):
     """With 20 fixed columns and nothing else, the step vanishes far from the minimum."""
-    monkeypatch.setattr(solver.Deflated, "advise", lambda self, effort: None)
+    monkeypatch.setattr(solver.Deflated, "advise", lambda self, solver_state: None)
     monkeypatch.setattr(solver.Subspace, "extend", lambda self, z, image: (0 * z, 0 * image))
     loss, best = linear_fit(1, 0.1)
     result = no.minimize(loss, 0 * best, LM)

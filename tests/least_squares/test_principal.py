@@ -8,7 +8,7 @@ from support import linearized
 from torch_newtonopt._least_squares import regimes
 from torch_newtonopt._least_squares.jacobians import choice, factored
 from torch_newtonopt._least_squares.solvers import choice as solvers
-from torch_newtonopt._least_squares.solvers.base import Effort
+from torch_newtonopt._least_squares.solvers.base import SolverState
 from torch_newtonopt._least_squares.solvers.basis import principal_basis
 from torch_newtonopt._least_squares.solvers.bounded import stiffened
 
@@ -36,7 +36,7 @@ def built(name, columns=20, seed=0, double=True):
     model, router = linearized(
         module,
         lambda: sum(term.square().sum() for term in terms(module)) / 2,
-        effort=Effort(float(columns), double),
+        solver_state=SolverState(float(columns), double),
     )
     blocks = [expected(module, lambda m, k=k: terms(m)[k], x) for k in (0, 1)]
     if router.terms[0].size == 1:
@@ -75,7 +75,9 @@ def test_products_columns_and_steps(name):
 @pytest.mark.parametrize("seed", [1, 2])
 @pytest.mark.parametrize("pattern", ["none", "decay", "held", "all different"])
 def test_with_all_columns_the_step_is_exact(name, seed, pattern, monkeypatch):
-    monkeypatch.setattr(solvers.Size, "wanted", lambda size, effort: size.n)  # also beyond the rank
+    monkeypatch.setattr(
+        solvers.Size, "wanted", lambda size, solver_state: size.n
+    )  # also beyond the rank
     model, true = built(name, seed=seed)
     n = true.shape[1]
     g, fixed, damping = draw(n), torch.zeros(1, n, dtype=F64), torch.full((1, n), 1e-3, dtype=F64)

@@ -25,10 +25,10 @@ from .diagnostics import Diagnostics
 from .mistakes import FORWARD_OUTSIDE, UNDEFINED, check_loss, explain, lacks_graph, loss_value
 from .modes import CallerModes
 from .parameters import Parameters
+from .ranks import Skipped
 from .referenced import named_modules
 from .replay import Replay
-from .team import Skipped
-from .wrappers import NewWrapper, Ranks
+from .wrappers import DataParallelism, NewWrapper
 
 
 class Calls:
@@ -39,12 +39,12 @@ class Calls:
         closure: Callable[[], Any],
         params: Parameters,
         diagnostics: Diagnostics,
-        ranks: Ranks,
+        parallelism: DataParallelism,
         modes: CallerModes,
     ) -> None:
         self._named = named_modules(closure)
         self._closure, self._diagnostics = modes.around(closure), diagnostics
-        self.params, self.ranks = params, ranks
+        self.params, self.parallelism = params, parallelism
         self._replay = Replay(params.tensors[0].device)
         self._returned: Callable[[], Any] = lambda: None  # the first loss, held weakly
         self._recorder: BackwardRecorder | None = None
@@ -139,7 +139,7 @@ class Calls:
                 return call()
         if self._recorder is not None:
             call = partial(self._within, call, self._recorder)
-        if not self.ranks.static:
+        if not self.parallelism.static:
             return call()
         unseen = BackwardCapture(self.params.tensors, create_graph=False)
         returned = self._within(call, unseen)
@@ -163,7 +163,7 @@ class Calls:
             self._recorder = None
 
     def close(self, stepped: bool) -> None:
-        self.ranks.release()
+        self.parallelism.release()
         if stepped:
             self._replay.advance()
         else:
@@ -171,7 +171,7 @@ class Calls:
 
     def _watched(self, x: Tensor) -> Any:
         diagnostics, tensors = self._diagnostics, self.params.tensors
-        self.ranks.quiet(tensors, self._named)
+        self.parallelism.quiet(tensors, self._named)
         try:
             with ExitStack() as stack:
                 if not diagnostics.audited:
@@ -180,7 +180,7 @@ class Calls:
                 if diagnostics.compiled or not diagnostics.audited:
                     stack.enter_context(warnings.catch_warnings())
                     warnings.filterwarnings("ignore", "Using `torch.compile.*global hooks")
-                watch = self._replay.first_call(self._meet, self._named, self.ranks.notice)
+                watch = self._replay.first_call(self._meet, self._named, self.parallelism.notice)
                 stack.enter_context(watch)
                 returned = self.run(x)
         except NewWrapper:
@@ -188,7 +188,7 @@ class Calls:
             self._replay = Replay(x.device)
             return self._watched(x)
         finally:
-            self.ranks.adopt_group()
+            self.parallelism.adopt_group()
         diagnostics.audited |= returned is not None
         if returned is None and any(p.grad is not None for p in tensors):
             warn(

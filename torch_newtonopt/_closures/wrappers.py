@@ -18,7 +18,7 @@ class NewWrapper(BaseException):
     """
 
 
-class Ranks:
+class DataParallelism:
     """The processes that share an optimizer's loss, as far as its steps have shown them."""
 
     def __init__(self) -> None:

@@ -24,10 +24,10 @@ from .._batch.rows import (
 )
 from .._objectives.base import Objective
 from .._objectives.point import Point
+from .._rounding import SHORT_FORMULA
 
 # How far two estimates of a product may lie apart, relative to their size.
 _AGREEMENT = {torch.float32: 5e-2, torch.float64: 1e-3}
-_ROUNDINGS = 4  # in a difference of two gradients
 # Further spacings, as multiples of the first: on alternate sides, and far apart.
 _MULTIPLES = (-1 / 8, 1 / 512, -1 / 4096, 64.0, -8.0)
 # Beyond this norm, x may be an offset and no size, so a spacing of few roundings is tried as well.
@@ -102,7 +102,9 @@ def second_opinions(
             break
         estimate = difference(objective, point, v, undecided, multiple)
         confirmed = confirmed | (undecided & agree(exact, estimate, point))
-        rounding = scale(point.grad, divide(_ROUNDINGS * point.eps, _spacing(point, v, multiple)))
+        rounding = scale(
+            point.grad, divide(SHORT_FORMULA * point.eps, _spacing(point, v, multiple))
+        )
         resolved = estimate.where((estimate - exact).abs() > rounding.abs(), exact)
         differs = not_(confirmed | agree(exact, resolved, point)) & (norm(estimate) > 0)
         refuted = refuted | (differs & agree(last, estimate, point))

@@ -3,13 +3,17 @@
 import torch
 from torch import Tensor
 
-from .._autograd.graph import NoSecondDerivative, probe_vector
+from .._autograd.graph import Graph, NoSecondDerivative, probe_vector
 from .._autograd.switches import twice_differentiable
 from .._batch.rows import Flag, all_, any_, finite, numbers, scale, where
-from .._objectives.base import Hessian, Objective
+from .._objectives.base import Objective
+from .._objectives.compiled import compiled_part
+from .._objectives.compiled_graph import CompiledGraph
 from .._objectives.point import Point
 from .._warn import warn
 from .differences import agree, difference, second_opinions
+
+Hessian = Graph | CompiledGraph
 
 _DISAGREES = (
     "its Hessian disagrees with differences of its gradient, as happens with a "
@@ -29,7 +33,8 @@ class Curvature:
             if objective.diagnostics.exact is None:
                 self._verify()
             elif objective.diagnostics.exact:
-                self._take_up(objective.hessian_shortcut(point.x))
+                compiled = compiled_part(objective)
+                self._take_up(compiled.hessian(point.x) if compiled else None)
         except NoSecondDerivative as error:
             self._give_up(error)
 

@@ -16,7 +16,7 @@ from .jacobians.factored import FactoredJacobian
 from .jacobians.layout import Layouts
 from .jacobians.routes import Backward, Block, Diagonal, Route
 from .model import Dense, Model
-from .solvers.base import Effort, System
+from .solvers.base import SolverState, System
 from .solvers.basis import rotation_work
 from .solvers.choice import Size, choose_solver, exact_system, factored_system
 from .solvers.direct import Dual
@@ -33,7 +33,7 @@ class Request:
 
     sign: float  # of the loss
     max_size: int
-    effort: Effort
+    solver_state: SolverState
     shared: bool = False
     rescales: bool = False  # the solver may scale the damping
 
@@ -74,8 +74,8 @@ def assemble(
     wrong, explained = _wrong_terms(blocks, product, columns, request.sign, jacobian.dtype)
     if wrong and jacobian.dtype is torch.float32 and tape.x.dtype is torch.float64:
         # The derivatives may only be beyond the range of float32.
-        precise = replace(request.effort, needs_double=True)
-        return assemble(blocks, routes, replace(request, effort=precise), layouts)
+        precise = replace(request.solver_state, needs_double=True)
+        return assemble(blocks, routes, replace(request, solver_state=precise), layouts)
     if wrong := [i for i in wrong if not routes[i].plain]:
         raise RouteFailed(wrong)
     return Model(
@@ -102,12 +102,12 @@ def _linear_part(
     coupled = not all(route.has_rows for _, _, route in terms)
     rotation = rotation_work(place for place, _ in weights)
     size = Size(m, n, request.max_size, request.shared, tape.batched, coupled, rotation)
-    kind = choose_solver(size, request.effort)
+    kind = choose_solver(size, request.solver_state)
     small = kind is Dual or m * n <= max(_KEPT, 4 * n * n)
     if tape.batched or (kind.exact and small and not request.shared):
         dense = _dense(terms, like, m)
         return dense, exact_system(kind, [dense.matrix], like), size
-    single = kind is PrincipalColumns and not request.effort.needs_double
+    single = kind is PrincipalColumns and not request.solver_state.needs_double
     jacobian = FactoredJacobian(
         layouts.of(weights, like), like, torch.float32 if single else tape.x.dtype
     )
@@ -117,7 +117,9 @@ def _linear_part(
         with _blaming(i):
             route.add_to(jacobian, block)
     jacobian.finish()
-    allowance = size.allowance(request.effort, jacobian.values, jacobian.work, request.rescales)
+    allowance = size.allowance(
+        request.solver_state, jacobian.values, jacobian.work, request.rescales
+    )
     # Ranks agree on their solver later. Until then this one costs nothing.
     kind = PrincipalColumns if request.shared else kind
     return jacobian, factored_system(kind, jacobian, allowance), size

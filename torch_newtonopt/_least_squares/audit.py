@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .._autograd.graph import nodes
 from .._autograd.tape import Tape
+from .._rounding import DERIVATIVE_TOLERANCE
 from .._warn import warn
-from .jacobians.passes import AGREEMENT
 from .model import Model
 
 REENTRANT = (
@@ -46,7 +46,7 @@ class Audit:
         graph = tape.pull(
             [r for r, _ in roots], [torch.ones_like(r) if s is None else s for r, s in roots]
         )
-        share = AGREEMENT[torch.float32 if tape.single else tape.x.dtype]
+        share = DERIVATIVE_TOLERANCE[torch.float32 if tape.single else tape.x.dtype]
         # Near a minimum both are rounding, of terms that are as large as this.
         terms = (model.columns * (model.residuals * model.scales).square().sum()).sqrt()
         rounding = torch.finfo(tape.x.dtype).eps * terms

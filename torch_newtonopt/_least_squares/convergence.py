@@ -29,13 +29,13 @@ from .._batch.rows import (
     where,
 )
 from .._objectives.point import Point, rounding_noise
+from .._rounding import SHORT_FORMULA
 from .model import Model
 from .solvers.direct import Triangular
 
 # Relative steps: one that is not worth taking, and one that is small if no more can be had.
 _NEGLIGIBLE = {torch.float32: 1e-7, torch.float64: 1e-12}
 _SMALL = {torch.float32: 1e-3, torch.float64: 1e-7}
-_ROUNDINGS = 4  # of each parameter, in the arithmetic that gives a residual
 _FLOOR = 16  # times the residuals' rounding: what is left of them in an exact fit
 # Times the noise of the loss: the falls, by the whole step and by one parameter's own, that a
 # stalled run cannot be expected to find.
@@ -70,7 +70,7 @@ class FitRecords:
 
 
 @dataclass
-class Digits:
+class RoundingLimits:
     """What can be told apart at one point."""
 
     misfit: Number  # the norm of the weighted residuals
@@ -88,7 +88,7 @@ class Digits:
         return (step.abs() - allowed).amax(1, keepdim=True)
 
 
-def digits_at(point: Point, model: Model, records: FitRecords) -> Digits:
+def rounding_limits(point: Point, model: Model, records: FitRecords) -> RoundingLimits:
     """It also brings the records up to date."""
     eps, lengths, value = point.eps, model.columns.sqrt(), point.x.abs().to(model.columns)
     effects, pivots = lengths * value, _pivots(model, lengths)
@@ -104,10 +104,12 @@ def digits_at(point: Point, model: Model, records: FitRecords) -> Digits:
     records.pivots = None if pivots is None else _larger(records.pivots, pivots)
     effects = records.without_offsets(effects)
     unseen = (_row_norms(effects) / lengths).nan_to_num_(0.0, 0.0)
-    invisible = torch.add(value, unseen, alpha=_ROUNDINGS).add_(largest_x, alpha=eps**0.5).mul_(eps)
-    return Digits(
+    invisible = (
+        torch.add(value, unseen, alpha=SHORT_FORMULA).add_(largest_x, alpha=eps**0.5).mul_(eps)
+    )
+    return RoundingLimits(
         misfit,
-        _ROUNDINGS * eps * extent,
+        SHORT_FORMULA * eps * extent,
         _vanished(misfit, eps, model, records),
         free[0] > 0 if free else False,
         pivots,
@@ -151,14 +153,14 @@ def _vanished(misfit: Number, eps: float, model: Model, records: FitRecords) -> 
 def judge(
     point: Point,
     model: Model,
-    digits: Digits,
+    digits: RoundingLimits,
     best_pivots: Tensor | None,
     fixed: Tensor,
     least: Tensor,
 ) -> Verdict:
     """``least`` is a damping that keeps the directions without curvature from running off."""
     g, noise, dtype = point.grad.to(fixed), rounding_noise(point), point.precision
-    resolution = max(model.system.resolution, (_ROUNDINGS * point.eps) ** 2)
+    resolution = max(model.system.resolution, (SHORT_FORMULA * point.eps) ** 2)
     least, floor = torch.add(least, model.columns, alpha=resolution), _FLOOR * digits.rounding
 
     def stationary() -> Flag:

@@ -1,6 +1,7 @@
 """The Gauss–Newton model of an objective, from the graph that its last evaluation left."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,12 +12,14 @@ from .._batch.records import only_where, overwritten, take
 from .._batch.rows import Column, Flag, add, all_, any_, flags, indices, not_
 from .._devices import widest
 from .._objectives.base import Objective
+from .._objectives.compiled import compiled_part
 from .._objectives.point import Point
 from .assembly import Request, in_order
 from .jacobians.routes import Block
 from .model import Form, Model
 from .ranks import shared_model
 from .router import Router
+from .solvers.base import SolverState
 from .squares.terms import find_squares
 
 # A larger Jacobian's time goes to its arithmetic, which compiling does not shorten.
@@ -39,13 +42,29 @@ class Linearizer:
         self._ids: Column | None = None  # the starts that the tape is for
         self._kept: _Kept | None = None
 
+    @classmethod
+    def for_run(cls, cache: dict[str, Any]) -> "Linearizer":
+        """Return a linearizer whose routes are kept in ``cache``, for later steps."""
+        return cls(cache.setdefault("router", Router()))
+
+    def details(self) -> dict[str, Any]:
+        """Return the ``terms`` and the ``solver`` of the last model, for a ``Result``."""
+        return {"terms": self.router.terms, "solver": self.router.solver}
+
+    def linearize(
+        self, objective: Objective, point: Point, state: SolverState, max_size: int, rescales: bool
+    ) -> Model | None:
+        """Return the model at ``point``, or None if ``max_eval`` forbids the call for it."""
+        sign, shared = float(objective.signed(1.0)), objective.ranks is not None
+        return self.model(objective, point, Request(sign, max_size, state, shared, rescales))
+
     def receive(self, tape: Tape | None, ids: Column | None) -> None:
         self._tape, self._ids = tape, ids
 
     def needs_tape(self, objective: Objective) -> bool:
         """Unless the model is small, and has a shortcut of its own."""
         small = self.router.form is not None and self.router.form.values <= _COMPILED_VALUES
-        return not (small and objective.has_shortcut("Jacobian"))
+        return not (small and (code := compiled_part(objective)) and code.offers("Jacobian"))
 
     def model(self, objective: Objective, point: Point, request: Request) -> Model | None:
         """None means that ``max_eval`` forbids the call that it would take."""
@@ -87,7 +106,8 @@ class Linearizer:
         def plain(objective: Objective, x: Tensor) -> list[Tensor]:
             return Form.tensors(self._build(objective.record_loss(x), request))
 
-        tensors, form = objective.by_shortcut("Jacobian", plain, point.x), self.router.form
+        code = compiled_part(objective)
+        tensors, form = code and code.run("Jacobian", plain, point.x), self.router.form
         return None if form is None or tensors is None else form.filled(tensors)
 
     def _build(self, tape: Tape | None, request: Request) -> Model:
@@ -112,8 +132,8 @@ class Linearizer:
             tape, self._tape = self._tape or objective.record_loss(point.x), None
             return self._build(tape, request)
 
-        if objective.team is not None:
-            return shared_model(build, point.x, request, objective.team)
+        if objective.ranks is not None:
+            return shared_model(build, point.x, request, objective.ranks)
         return build() if rows is None else take(build(), rows)
 
     def probe(
@@ -137,9 +157,8 @@ class Linearizer:
 
         def loss() -> Tensor:
             objective.counters.add("n_eval")
-            found.extend(
-                objective.by_shortcut("residuals", self._values, x) or self._values(objective, x)
-            )
+            values = (code := compiled_part(objective)) and code.run("residuals", self._values, x)
+            found.extend(values or self._values(objective, x))
             return found[0]
 
         return [objective.share(loss, len(x), widest(x)), found[1]]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._batch.rows import times
-from .._closures.team import Share
+from .._closures.ranks import Share
 from .solvers.base import Jacobian, System
 from .solvers.direct import Direct
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._closures.team import Team
+from .._closures.ranks import Ranks
 from .._devices import widest
 from .assembly import Request
 from .jacobians.factored import FactoredJacobian
@@ -41,7 +41,7 @@ def _facts(jacobian: FactoredJacobian) -> _Facts:
     return _Facts(*sizes, bool(jacobian.coupled), mark, mark**2)
 
 
-def shared_model(build: Callable[[], Model], like: Tensor, request: Request, team: Team) -> Model:
+def shared_model(build: Callable[[], Model], like: Tensor, request: Request, ranks: Ranks) -> Model:
     """From the model that ``build`` gives for this rank's residuals."""
     built, n = list[Model](), like.shape[1]
 
@@ -53,19 +53,19 @@ def shared_model(build: Callable[[], Model], like: Tensor, request: Request, tea
         return torch.cat((facts, model.loss, model.diagonal, still), dim=1)
 
     sizes = [len(_Facts._fields), 1, n, n]
-    facts, loss, diagonal, still = team.share(packet, sum(sizes), widest(like)).split(sizes, dim=1)
+    facts, loss, diagonal, still = ranks.share(packet, sum(sizes), widest(like)).split(sizes, dim=1)
     mean, own = _Facts(*facts[0].tolist()), built[0].jacobian
     assert isinstance(own, FactoredJacobian)
     size = Size(
         round(mean.m), n, request.max_size, True, False, mean.coupled > 0, mean.rotation_work
     )
-    allowance = size.allowance(request.effort, mean.values, mean.work, request.rescales)
+    allowance = size.allowance(request.solver_state, mean.values, mean.work, request.rescales)
     alike = mean.mark_squared - mean.mark**2 < _NO_VARIANCE
-    kind = choose_solver(size, request.effort)
-    system = factored_system(kind, own, replace(allowance, rotates=alike), team.share)
+    kind = choose_solver(size, request.solver_state)
+    system = factored_system(kind, own, replace(allowance, rotates=alike), ranks.share)
     return replace(
         built[0],
-        jacobian=OnRanks(own, n, team.share),
+        jacobian=OnRanks(own, n, ranks.share),
         system=system,
         diagonal=diagonal,
         columns=system.diagonal() + diagonal,

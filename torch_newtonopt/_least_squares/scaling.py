@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._batch.rows import Number, any_, divide, flags, mask, where
 from .._objectives.point import Point
-from .convergence import Digits, FitRecords
+from .convergence import FitRecords, RoundingLimits
 from .geodesic import Probe
 
 # A parameter's own step, over a size that is no scale. One that would reverse its sign may only
@@ -83,7 +83,7 @@ def damping_metric(scaling: str, sizes: Sizes) -> tuple[Tensor, Tensor]:
     return torch.maximum(columns, (extent / size).square_().nan_to_num_(0.0, 0.0)), extent
 
 
-def damping_against_drift(point: Point, digits: Digits, extent: Number) -> Number:
+def damping_against_drift(point: Point, digits: RoundingLimits, extent: Number) -> Number:
     """``μ`` of the least damping, ``μ ‖Jᵢ‖ √Dᵢ`` for parameter ``i``.
 
     Along a free direction the gradient is rounding, ``ε‖Jᵢ‖‖r‖``, which a tiny ``λ`` magnifies. A

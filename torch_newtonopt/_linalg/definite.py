@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from .._batch.rows import Flag, Number, column, flags
+from .._rounding import LONG_SUM
 
 _LEAST_EIGENVALUE = 1e-8  # of the largest, so that a step keeps half of its digits
-_ROUNDINGS = 16  # of the largest eigenvalue, which a factorisation may lose
 
 
 def solve(factor: Tensor, v: Tensor) -> Tensor:
@@ -50,4 +50,4 @@ def reflected(matrix: Tensor) -> tuple[Tensor, Flag]:
 def _rounding(values: Tensor) -> Tensor:
     """An eigenvalue that rounding in the factorisation cannot turn negative."""
     info = torch.finfo(values.dtype)
-    return (_ROUNDINGS * info.eps * values.abs().amax(1, keepdim=True)).clamp_min(info.tiny)
+    return (LONG_SUM * info.eps * values.abs().amax(1, keepdim=True)).clamp_min(info.tiny)

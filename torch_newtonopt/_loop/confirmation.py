@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from .._batch.rows import Flag, Number, not_
 from .._objectives.base import Objective
+from .._objectives.compiled import compiled_part, uncompiled
 from .._objectives.point import Point
 from .._result import CODES, Status
 from .iteration import Method, State, run
@@ -39,9 +40,10 @@ def _to_a_real_end(
     while True:
         outcome = run(method, objective, state, goal, observe, steps=steps)
         unmoved = outcome.point.x is start.x  # it stands on a real call, whatever its trials did
-        if unmoved or (real := objective.confirmed(outcome.point)) is outcome.point:
+        if unmoved or not ((code := compiled_part(objective)) and code.unconfirmed):
             return outcome
-        if real is not None:
+        if (evaluation := code.confirm(outcome.point.x)) is not None:
+            real = objective.at(outcome.point.x, *evaluation)
             break
         vars(state).update(vars(State.at(start, method)))
         counters.counts["n_iter"] = before
@@ -49,7 +51,7 @@ def _to_a_real_end(
     if not overturned(method.limits, outcome, real):
         return replace(outcome, point=real)
     steps = steps + counters.counts["n_iter"] - before
-    return run(method, objective.without_shortcuts(), state, goal, observe, steps=steps)
+    return run(method, uncompiled(objective), state, goal, observe, steps=steps)
 
 
 def overturned(limits: Limits, outcome: Outcome, real: Point) -> Flag:

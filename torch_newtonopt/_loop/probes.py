@@ -39,6 +39,7 @@ from .._batch.rows import (
 from .._least_squares.regimes import LARGEST_FIT
 from .._objectives.base import Objective
 from .._objectives.point import Point, rounding_noise
+from .._rounding import SHORT_FORMULA
 
 # A small gradient leaves about the first power of eps of the first loss, and a fit that has its
 # digits the second.
@@ -47,7 +48,6 @@ _LEFT_BY_GRADIENT, _LEFT_BY_DIGITS, _MARGIN = 1.0, 1.5, 16
 # small gradient leaves this share of the loss, of the run's own fall, or of 1, whichever is least.
 _CREEP = 1e-8
 _AIM = 4.0  # times the least fall
-_ROUNDINGS = 4  # of a parameter: a shorter move shows its own rounding, and not a descent
 _LAST_DIGITS = 2 / 3  # the power of eps up to which a relative move changes only those
 # Until the loss has fallen, a parameter moves by at most this power of eps, times its size. So the
 # user's code is called only where a converged parameter is still valid.
@@ -100,7 +100,7 @@ def lower_point(
         if any_(searched):
             own = numbers((size / span).nan_to_num_(math.inf, math.inf).amin(1))
             shortest = divide(_AIM * floor.in_last_digits, slope)
-            shortest = clamp(shortest, _ROUNDINGS * eps * own, eps**_LAST_DIGITS * own)
+            shortest = clamp(shortest, SHORT_FORMULA * eps * own, eps**_LAST_DIGITS * own)
             longest = numbers((reach / span).amin(1))
             first = minimum(maximum(divide(_AIM * least_fall, slope), shortest), longest)
             trials = _Trials(point, vector, first, longest, least_fall)

@@ -11,6 +11,7 @@ from dataclasses import replace
 from .._batch.records import Collector, select, take
 from .._batch.rows import Column, Flag, Number, all_, any_, indices, not_, where
 from .._objectives.base import Objective
+from .._objectives.compiled import uncompiled
 from .._objectives.point import Point
 from .._result import CODES, RUNNING, Status
 from .iteration import Method, State, run
@@ -30,7 +31,7 @@ def examined(
     if not (method.limits.relative and any_(claims)):
         return outcome, cleared
     floor = Floor.of(outcome.point, first_loss, method.rule.linearizes)
-    real = objective.without_shortcuts()
+    real = uncompiled(objective)
     lower, refuted, cleared = lower_point(real, outcome.point, floor, claims, cleared)
     status = where(claims & (cleared < math.inf), CODES[Status.EVALUATION_LIMIT], outcome.status)
     return replace(outcome, point=lower, status=where(refuted, RUNNING, status)), cleared

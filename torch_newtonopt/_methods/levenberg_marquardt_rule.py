@@ -35,16 +35,14 @@ from .._batch.rows import (
     sqrt,
     where,
 )
-from .._least_squares.assembly import Request
-from .._least_squares.convergence import Digits, Verdict, digits_at, judge
+from .._least_squares.convergence import RoundingLimits, Verdict, judge, rounding_limits
 from .._least_squares.geodesic import Geodesic, refused
 from .._least_squares.linearizer import Linearizer
 from .._least_squares.memory import naming_lack_of_memory
 from .._least_squares.model import Model
 from .._least_squares.regimes import regime_of
-from .._least_squares.router import Router
 from .._least_squares.scaling import Sizes, damping_against_drift, damping_metric, note_tiny_starts
-from .._least_squares.solvers.base import Effort, Factor
+from .._least_squares.solvers.base import Factor, SolverState
 from .._least_squares.solvers.bounded import step_within, stiffened
 from .._loop.rule import Direction, Rule, Step
 from .._objectives.base import Objective
@@ -66,7 +64,7 @@ _ABOVE_ROUNDING = 1e3  # a second difference magnifies the rounding of the resid
 
 
 @dataclass
-class LevenbergMarquardtMemory(Sizes, Effort):
+class LevenbergMarquardtMemory(Sizes, SolverState):
     damping: Number = 0.0  # λ; zero before the first Jacobian
     failures: Number = 0.0  # proposals that were rejected at this point
     predicted: Number = 0.0  # the fall of the loss that the model expects of the last proposal
@@ -87,7 +85,7 @@ class _Damped:
     steady: Tensor | None  # the least of λD, which keeps a free direction from drifting
     held: Tensor | None  # the parameters that do not move
     domain: Domain
-    digits: Digits
+    digits: RoundingLimits
 
     def inside(self, step: Tensor) -> Tensor:
         return self.domain.shorten(self.point.x, step)
@@ -111,7 +109,7 @@ class _Damped:
     def _solved(
         self, damping: Tensor, held: Tensor | None
     ) -> tuple[Factor, Tensor, Number, Number]:
-        """The factor, ``v``, the fall that is predicted for it, and its ``Digits.excess``."""
+        """The factor, ``v``, its predicted decrease, and its ``RoundingLimits.excess``."""
         g, system = self.point.grad.to(self.metric), self.model.system
         if held is None:
             factor = system.factor(self.fixed, damping)
@@ -150,21 +148,21 @@ class LevenbergMarquardtRule(Rule[LevenbergMarquardtMemory]):
     max_size: int
     lr: float
     grad_tol: float | None
-    linearizer: Linearizer = field(default_factory=lambda: Linearizer(Router()), kw_only=True)
+    linearizer: Linearizer = field(default_factory=lambda: Linearizer.for_run({}), kw_only=True)
 
     Memory = LevenbergMarquardtMemory
     evaluates = True
     linearizes = True
 
     def for_run(self, cache: dict[str, Any]) -> Self:
-        return replace(self, linearizer=Linearizer(cache.setdefault("router", Router())))
+        return replace(self, linearizer=Linearizer.for_run(cache))
 
     @property
     def reader(self) -> Linearizer:
         return self.linearizer
 
     def details(self) -> dict[str, Any]:
-        return {"terms": self.linearizer.router.terms, "solver": self.linearizer.router.solver}
+        return self.linearizer.details()
 
     def direction(
         self, memory: LevenbergMarquardtMemory, point: Point, objective: Objective
@@ -178,13 +176,11 @@ class LevenbergMarquardtRule(Rule[LevenbergMarquardtMemory]):
     ) -> Direction:
         # Only an unscaled step keeps to the tangent of a closure's own projection.
         plain = objective.diagnostics.projects
-        sign, shared = float(objective.signed(1.0)), objective.team is not None
         rescales = self.scaling == "auto" and not plain
-        request = Request(sign, self.max_size, memory, shared, rescales)
-        model = self.linearizer.model(objective, point, request)
+        model = self.linearizer.linearize(objective, point, memory, self.max_size, rescales)
         if model is None:
             return Direction(torch.full_like(point.x, math.nan))
-        digits = digits_at(point, model, memory)
+        digits = rounding_limits(point, model, memory)
         if memory.waiting is not None and not memory.waiting.any():
             memory.waiting = None
         probe = partial(self.linearizer.probe, objective, point, model)
@@ -279,7 +275,7 @@ class LevenbergMarquardtRule(Rule[LevenbergMarquardtMemory]):
         return False
 
 
-def _may_bend(memory: LevenbergMarquardtMemory, digits: Digits) -> Flag:
+def _may_bend(memory: LevenbergMarquardtMemory, digits: RoundingLimits) -> Flag:
     """Whether the acceleration could be measured, and could matter. It fades with the step."""
     speed = sqrt(memory.predicted)
     straight = (memory.bending * speed < _STRAIGHT) & (memory.failures == 0)

@@ -9,7 +9,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any, Protocol, Self, TypeVar
+from typing import Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ from .._autograd.graph import Graph
 from .._autograd.tape import Tape
 from .._batch.rows import Column, Flag, Measured, Number
 from .._closures.diagnostics import Diagnostics
-from .._closures.team import Team, shared
+from .._closures.ranks import Ranks, shared
 from .counters import Counters
 from .domains import Domain
 from .point import Point
@@ -26,14 +26,6 @@ from .point import Point
 Gradient = Callable[[], Tensor]
 Evaluation = tuple[Number, Gradient]  # the gradient is valid until the next evaluation
 T = TypeVar("T", Tensor, Number)
-
-
-class Hessian(Protocol):
-    """Second derivatives at one point."""
-
-    def product(self, v: Tensor) -> Tensor: ...
-
-    def matrix(self) -> Tensor: ...
 
 
 class Objective(ABC):
@@ -71,7 +63,7 @@ class Objective(ABC):
 
     @property
     @abstractmethod
-    def team(self) -> Team | None:
+    def ranks(self) -> Ranks | None:
         """The processes that hold parts of the loss, if there are several."""
 
     @abstractmethod
@@ -104,27 +96,7 @@ class Objective(ABC):
         self, compute: Callable[[], Tensor], size: int, dtype: torch.dtype | None = None
     ) -> Tensor:
         """The ``size`` values from ``compute``, averaged over the processes that share the loss."""
-        return shared(lambda: self.team, compute, size, dtype)
-
-    # Shortcuts. These are the answers of an objective that has none.
-
-    def has_shortcut(self, name: str) -> bool:
-        return False
-
-    def by_shortcut(self, name: str, plain: Callable[..., Any], *given: Tensor) -> Any:
-        """``plain(objective, *given)``, or None if no shortcut of that name serves here."""
-        return None
-
-    def hessian_shortcut(self, x: Tensor) -> Hessian | None:
-        """What can stand in for ``record(x)``."""
-        return None
-
-    def confirmed(self, point: Point) -> Point | None:
-        """``point`` as a real call gives it. None if the shortcuts were not the user's code."""
-        return point
-
-    def without_shortcuts(self) -> "Objective":
-        return self
+        return shared(lambda: self.ranks, compute, size, dtype)
 
 
 class Wrapper(Objective):
@@ -149,9 +121,6 @@ class Wrapper(Objective):
         with self.inner.alone(row) as own:
             yield self._around(own)
 
-    def without_shortcuts(self) -> Objective:
-        return self._around(self.inner.without_shortcuts())
-
     def measured(
         self, x: Tensor, loss: Number, grad: Tensor, *more: Measured
     ) -> tuple[Point, list[Number]]:
@@ -167,17 +136,5 @@ class Wrapper(Objective):
         return self.inner.record_loss(x)
 
     @property
-    def team(self) -> Team | None:
-        return self.inner.team
-
-    def has_shortcut(self, name: str) -> bool:
-        return self.inner.has_shortcut(name)
-
-    def by_shortcut(self, name: str, plain: Callable[..., Any], *given: Tensor) -> Any:
-        return self.inner.by_shortcut(name, plain, *given)
-
-    def hessian_shortcut(self, x: Tensor) -> Hessian | None:
-        return self.inner.hessian_shortcut(x)
-
-    def confirmed(self, point: Point) -> Point | None:
-        return self.inner.confirmed(point)
+    def ranks(self) -> Ranks | None:
+        return self.inner.ranks

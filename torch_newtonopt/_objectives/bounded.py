@@ -32,9 +32,6 @@ class Bounded(Wrapper):
             view.domain = self.domain.take(slice(row, row + 1))
             yield view
 
-    def without_shortcuts(self) -> Objective:
-        return Bounded(self.inner.without_shortcuts(), self.domain)
-
     def evaluate(self, x: Tensor) -> Evaluation:
         return self.inner.evaluate(self.domain.project(x, out=x))
 
@@ -45,11 +42,6 @@ class Bounded(Wrapper):
         point, values = self.inner.measured(x, loss, grad.masked_fill(held, 0), *more)
         point.held, point.full_grad = held, grad
         return point, values
-
-    def confirmed(self, point: Point) -> Point | None:
-        if (real := self.inner.confirmed(point)) is None or real is point:
-            return real
-        return self.at(real.x, real.loss, lambda: real.grad)
 
 
 def within(box: Box | None, objective: Objective) -> Objective:

@@ -11,7 +11,7 @@ from .._autograd.tape import BackwardRecorder, Tape
 from .._batch.rows import Number, norm
 from .._closures.calls import Calls
 from .._closures.diagnostics import Diagnostics
-from .._closures.team import Team
+from .._closures.ranks import Ranks
 from .base import Evaluation
 from .counters import Counters
 from .plain import Call, PlainObjective, TapeReader
@@ -42,15 +42,15 @@ class ClosureObjective(PlainObjective):
         self.trial: Tensor | None = None  # the point of a call that has not returned
 
     @property
-    def team(self) -> Team | None:
-        group = self._calls.ranks.group
-        return None if group is None else Team(group, self.start)
+    def ranks(self) -> Ranks | None:
+        group = self._calls.parallelism.group
+        return None if group is None else Ranks(group, self.start)
 
     @property
     def needs_real_calls(self) -> str | None:
         if self.diagnostics.projects or self.left is not None:
             return "it changes the parameters"
-        return None if self._calls.ranks.group is None else "several processes share the loss"
+        return None if self._calls.parallelism.group is None else "several processes share the loss"
 
     def avoid(self, trial: Tensor) -> None:
         """Take it as undefined for some steps, and for the first all that is half as far away."""
@@ -91,12 +91,16 @@ class ClosureObjective(PlainObjective):
             with self._calls.recording() as recorder:
                 loss, grad = call(x)
             self.reader.receive(self._tape(x, recorder, grad), None)
-        if self._calls.ranks.group is None and self.left is None and not self.diagnostics.projects:
+        if (
+            self._calls.parallelism.group is None
+            and self.left is None
+            and not self.diagnostics.projects
+        ):
             self._graded = x
         return loss, grad
 
     def call(self, x: Tensor) -> Evaluation:
-        if self.begun and self._calls.ranks.group is None:
+        if self.begun and self._calls.parallelism.group is None:
             loss, grad = self._local(x)
             return loss, lambda: grad
         local: list[tuple[float, Tensor]] = []
@@ -107,10 +111,10 @@ class ClosureObjective(PlainObjective):
             return torch.cat((local[0][1], extra), dim=1)
 
         shared = self.share(packet, x.numel() + 2)
-        if self.team is None:
+        if self.ranks is None:
             return local[0][0], lambda: local[0][1]
         if shared[0, -1]:  # the ranks may have changed the weights in different ways
-            self.left = x + self.team.mean((x if self.left is None else self.left) - x)
+            self.left = x + self.ranks.mean((x if self.left is None else self.left) - x)
         return shared[0, -2].item(), lambda: shared[:, :-2]
 
     def record(self, x: Tensor) -> Graph:

@@ -1,5 +1,6 @@
 """An objective whose calls are compiled programs, for as long as real calls agree with them."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -7,10 +8,9 @@ from torch import Tensor
 
 from .._tracing.agreement import Results
 from .._tracing.compiled import Programs
-from .base import Evaluation, Hessian, Objective, Wrapper
+from .base import Evaluation, Objective, Wrapper
 from .compiled_graph import CompiledGraph
 from .plain import Called, PlainObjective
-from .point import Point
 
 
 class Compiled(Wrapper):
@@ -42,29 +42,51 @@ class Compiled(Wrapper):
         reader, running = self.inner.reader, self._programs.operation_size is not None
         return running and reader is not None and reader.needs_tape(self)
 
-    def has_shortcut(self, name: str) -> bool:
+    def offers(self, name: str) -> bool:
+        """Return whether ``run`` may have compiled code for the function of this name."""
         return self._programs.offers(name)
 
-    def by_shortcut(self, name: str, plain: Callable[..., Any], *given: Tensor) -> Any:
+    def run(self, name: str, plain: Callable[..., Any], *given: Tensor) -> Any:
+        """Return ``plain(objective, *given)`` from compiled code, or None if there is none."""
         return self._programs.other(name, self.inner, plain, *given)
 
-    def hessian_shortcut(self, x: Tensor) -> Hessian | None:
+    def hessian(self, x: Tensor) -> CompiledGraph | None:
+        """Return what can stand in for ``record(x)``, or None if the gradient is not compiled."""
         size = self._programs.operation_size
         return None if size is None else CompiledGraph(self.inner, self._programs, x, size)
 
-    def confirmed(self, point: Point) -> Point | None:
-        if not self._programs.unconfirmed:
-            return point
-        plain, x, stood_in = self.inner, point.x, self._programs.unconfirmed
+    @property
+    def unconfirmed(self) -> bool:
+        """Whether compiled code has stood in for a call since a real call last agreed with it."""
+        return bool(self._programs.unconfirmed)
+
+    def confirm(self, x: Tensor) -> Evaluation | None:
+        """Evaluate ``x`` by a real call. Return None if the compiled code was another function."""
+        plain, stood_in = self.inner, self._programs.unconfirmed
         results = self._programs.confirm(plain, _real, x)
         if not self._still_active() or results is None:
             # The step is taken again, and needs the budget that went to another function.
             self.counters.counts["n_eval"] -= stood_in
             return None
-        return plain.at(x, *plain.completed(x, *_called(results)))
+        return plain.completed(x, *_called(results))
 
-    def without_shortcuts(self) -> Objective:
-        return self.inner
+
+def compiled_part(objective: Objective) -> Compiled | None:
+    """Return the ``Compiled`` wrapper within an objective, or None if it has none."""
+    while isinstance(objective, Wrapper) and not isinstance(objective, Compiled):
+        objective = objective.inner
+    return objective if isinstance(objective, Compiled) else None
+
+
+def uncompiled(objective: Objective) -> Objective:
+    """Return the same objective without its ``Compiled`` wrapper, so that every call is real."""
+    if isinstance(objective, Compiled):
+        return objective.inner
+    if not isinstance(objective, Wrapper):
+        return objective
+    view = copy.copy(objective)
+    view.inner = uncompiled(objective.inner)
+    return view
 
 
 def _real(plain: PlainObjective, x: Tensor) -> Results:

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from .._batch.expanded import rows_of_data
 from .._batch.rows import Column, Flag, Number, flags, numbers
-
-_PAST = 4  # roundings by which a step is lengthened, so that it surely reaches a bound
+from .._rounding import SHORT_FORMULA
 
 
 class Unbounded:
@@ -81,11 +80,11 @@ class Box:
 
     def first_contact(self, x: Tensor, v: Tensor) -> Number:
         """The least multiple of ``v`` that surely puts a variable on its bound."""
-        return numbers(self.room(x, v).amin(1)) * (1 + _PAST * torch.finfo(x.dtype).eps)
+        return numbers(self.room(x, v).amin(1)) * (1 + SHORT_FORMULA * torch.finfo(x.dtype).eps)
 
     def shorten(self, x: Tensor, v: Tensor) -> Tensor:
         """``v``, with each entry that leaves the box cut to just past its bound."""
-        past = 1 + _PAST * torch.finfo(x.dtype).eps
+        past = 1 + SHORT_FORMULA * torch.finfo(x.dtype).eps
         return torch.clamp(v, past * (self.low - x).to(v), past * (self.high - x).to(v))
 
 

@@ -13,7 +13,7 @@ from .._autograd.tape import Tape
 from .._batch.expanded import rows_of_data
 from .._batch.rows import Column, Measured, Number, dot, measure, numbers
 from .._closures.diagnostics import Diagnostics
-from .._closures.team import Team
+from .._closures.ranks import Ranks
 from .base import Evaluation, Gradient, Objective
 from .counters import Counters
 from .domains import Unbounded
@@ -85,7 +85,7 @@ class PlainObjective(Objective):
         return point.held
 
     @property
-    def team(self) -> Team | None:
+    def ranks(self) -> Ranks | None:
         return None
 
     @property

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .._batch.rows import Number, magnitude
+from .._rounding import LONG_SUM
 
 _EPS = {dtype: torch.finfo(dtype).eps for dtype in (torch.float32, torch.float64)}
-_ROUNDINGS = 16  # of the loss: the rounding of a long sum is some multiples of that of one term
 
 
 @dataclass
@@ -37,4 +37,4 @@ class Point:
 
 def rounding_noise(point: Point) -> Number:
     """The change of the loss that rounding alone may explain."""
-    return _ROUNDINGS * point.eps * magnitude(point.loss)
+    return LONG_SUM * point.eps * magnitude(point.loss)

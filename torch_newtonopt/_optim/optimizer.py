@@ -176,7 +176,7 @@ class Optimizer(torch.optim.Optimizer):
         """
         if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
             raise RuntimeError("distribute() needs torch.distributed.init_process_group() first")
-        self._live.ranks.group = torch.distributed.group.WORLD if group is None else group
+        self._live.parallelism.group = torch.distributed.group.WORLD if group is None else group
         return self
 
     @untraced

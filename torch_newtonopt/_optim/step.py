@@ -12,8 +12,8 @@ from .._closures.calls import Calls
 from .._closures.diagnostics import Diagnostics
 from .._closures.modes import CallerModes
 from .._closures.parameters import Parameters
-from .._closures.team import Skipped
-from .._closures.wrappers import Ranks
+from .._closures.ranks import Skipped
+from .._closures.wrappers import DataParallelism
 from .._loop.confirmation import run_confirmed
 from .._loop.iteration import Method, State
 from .._loop.progress import progress_bar
@@ -24,10 +24,10 @@ from .._objectives.counters import Counters
 from .._objectives.point import Point
 from .._objectives.projected import Projected, WeightsChanged
 from .._result import CODES, Result, Status
+from .._rounding import LONG_SUM
 from .._tracing.compiled import Programs
 from .stored import UNSTORED, pack, unpack
 
-_ROUNDINGS = 16  # by which two sums of the same terms may differ
 # A change of any other option between steps empties the method's memory.
 _ADJUSTABLE = {
     *("lr", "max_iter", "max_eval", "grad_tol", "loss_tol", "target_loss", "max_size"),
@@ -40,7 +40,7 @@ class Live:
     """What is not stored. It is one object, so that wrappers which copy attributes share it."""
 
     result: Result | None = None
-    ranks: Ranks = field(default_factory=Ranks)
+    parallelism: DataParallelism = field(default_factory=DataParallelism)
     cache: dict[str, Any] = field(default_factory=dict)  # the rule's
     programs: Programs = field(default_factory=lambda: Programs("closure"))
 
@@ -72,7 +72,7 @@ class Stepper:
         diagnostics = Diagnostics(**stored.get("findings", {}))
         if not self._unchanged_setup():  # new parts of the graph may come into play
             diagnostics.exact, diagnostics.single = diagnostics.exact and None, None
-        calls = Calls(closure, self._params, diagnostics, live.ranks, modes)
+        calls = Calls(closure, self._params, diagnostics, live.parallelism, modes)
         budget, reader = method.limits.max_eval, method.rule.reader
         plain = ClosureObjective(calls, counters, diagnostics, budget, method.maximize, reader)
         objective = Projected(method.wrap(plain, live.programs), plain)
@@ -140,19 +140,19 @@ def _on_same_data(new: Point, state: State) -> bool:
     # A small loss or gradient is a difference of terms about as large as it was at first.
     loss, ceiling = float(old.loss), float(watch.ceiling)
     terms = math.sqrt(abs(loss) * max(abs(loss), min(abs(ceiling), 1.0)))
-    if not abs(float(new.loss) - loss) <= _ROUNDINGS * new.eps * terms:
+    if not abs(float(new.loss) - loss) <= LONG_SUM * new.eps * terms:
         return False
     moved, change = read(
         *((a - b).abs().amax(1, True) for a, b in ((new.x, old.x), (new.grad, old.grad)))
     )
     first = watch.first_grad_norm if finite(watch.first_grad_norm) else 0.0
-    return bool(moved == 0 and change <= _ROUNDINGS * new.eps * max(old.grad_norm, first, terms))
+    return bool(moved == 0 and change <= LONG_SUM * new.eps * max(old.grad_norm, first, terms))
 
 
 def _first_point(objective: Objective, plain: ClosureObjective) -> Point | None:
     """That at the present weights. None means that the closure skips this step."""
-    if plain.team is not None:
-        plain.team.check_same(plain.start)
+    if plain.ranks is not None:
+        plain.ranks.check_same(plain.start)
     try:
         return objective.point(plain.start.clone())
     except Skipped:

@@ -15,8 +15,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._linalg.qr import triangular_factor
+from .._rounding import LONG_SUM
 
-_ROUNDINGS = 32  # of the largest singular value or eigenvalue, below which one is zero
+_ZERO = 2 * LONG_SUM  # roundings of the largest singular value, below which another is zero
 _OFF_THE_MINIMUM = 4  # times the curvature that a small gradient gives a free direction
 
 
@@ -44,7 +45,7 @@ def from_jacobian(jacobian: Tensor, residuals: Tensor, held: Tensor, eps: float)
     both = pad(torch.cat((unit, residuals.unsqueeze(2)), dim=2), (0, 0, 0, max(n + 1 - m, 0)))
     factor = on_host(triangular_factor(both))
     u, singular, vh = torch.linalg.svd(factor[:, :n, :n])
-    least = _ROUNDINGS * eps * singular[:, :1].clamp_min(1)
+    least = _ZERO * eps * singular[:, :1].clamp_min(1)
     along = (u * factor[:, :n, n:]).sum(1) * singular  # Vᵀ S g
     return _inverse(
         singular.square(), vh.mT, least.square(), on_host(largest * lengths), along, held
@@ -58,7 +59,7 @@ def from_hessian(hessian: Tensor, gradient: Tensor, x: Tensor, held: Tensor, eps
     # Where g is not quite zero, a free direction that bends has a curvature of about g/x.
     stray = (scaled.abs() / (on_host(x).abs() * lengths).clamp_min(1)).unsqueeze(2)
     stray = (_OFF_THE_MINIMUM * (vectors.square() * stray).sum(1)).clamp_max(eps**0.5)
-    least = _ROUNDINGS * eps * values[:, -1:].clamp_min(1) + stray
+    least = _ZERO * eps * values[:, -1:].clamp_min(1) + stray
     return _inverse(values, vectors, least, lengths, (vectors * scaled.unsqueeze(2)).sum(1), held)
 
 

@@ -16,17 +16,17 @@ from .._least_squares.assembly import Request, in_order
 from .._least_squares.linearizer import blocks_like
 from .._least_squares.model import Dense
 from .._least_squares.router import Router
-from .._least_squares.solvers.base import Effort
+from .._least_squares.solvers.base import SolverState
 from .._least_squares.squares.terms import SQUARES, live_squares
 from .._methods.levenberg_marquardt import MAX_SIZE
 from .._objectives.base import Objective
 from .._objectives.point import Point
+from .._rounding import LONG_SUM
 from .covariance import Inverse, from_hessian, from_jacobian, on_host, spectrum
 
 # The covariance over the inverse of the loss's curvature, where the noise is known.
 FACTORS = {"chi2": 2.0, "nll": 1.0}
 _FAR = 0.1  # standard errors: a minimum that is nearer changes no conclusion
-_ROUNDINGS = 16  # of the parameters, by which the minimum of an exact fit may be missed
 # The same for a run that has stopped at all but the last third of the digits. A parameter with over
 # this many times the median effect on the residuals is an offset, whose digits do not count.
 _LAST_DIGITS, _OFFSET = 2 / 3, 1e3
@@ -115,7 +115,7 @@ def _squares(objective: Objective, point: Point) -> _Squares:
         raise NotSquares("some of its squares have a negative weight")
     router = Router()
     # As for a batch, every term then gets its rows, and they are kept.
-    model = router.model(replace(tape, batched=True), Request(1.0, MAX_SIZE, Effort()))
+    model = router.model(replace(tape, batched=True), Request(1.0, MAX_SIZE, SolverState()))
     assert isinstance(model.jacobian, Dense)
     jacobian = model.jacobian.matrix
     residuals = (model.residuals * model.scales).nan_to_num(0, 0, 0)
@@ -145,7 +145,7 @@ def _rounding(squares: _Squares, point: Point) -> Tensor:
     """How much of the residuals a fit that has converged may have left."""
     effects = on_host(torch.linalg.vector_norm(squares.jacobian * point.x.unsqueeze(1), dim=1))
     sizes = effects.clamp_max(_OFFSET * effects.median(1, keepdim=True).values)
-    rounded = _ROUNDINGS * point.eps * effects.norm(dim=1)
+    rounded = LONG_SUM * point.eps * effects.norm(dim=1)
     return rounded + point.eps**_LAST_DIGITS * sizes.norm(dim=1)
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._autograd.graph import CHUNK_BYTES, probe_vector
 from ..._devices import chunk_for
+from ..._rounding import DERIVATIVE_TOLERANCE, LONG_SUM
 from ..memory import unless_out_of_memory
 from ..squares.nodes import kind
 from .by_rows import Computed, Entry, Subnetwork, leaf_entries, seeded
@@ -15,7 +16,6 @@ from .colours import colourings
 from .entries import EntryFinder
 from .factored import panel_rows
 from .owners import MIXED, find_owners
-from .passes import AGREEMENT
 from .places import Place
 from .routes import (
     MATRIX_FREE_PASSES,
@@ -42,7 +42,6 @@ _MOST_COLOURS = 4096
 _MOST_PASSES, _QUICK_VALUES = 2 * MATRIX_FREE_PASSES, 1 << 22
 _MIXING = frozenset(("Addmm", "Bmm", "Convolution", "Mm", "Mv"))
 _LARGEST_CHUNK = 1024  # passes at once, beyond which vmap gains nothing
-_ROUNDINGS = 16  # of the largest sum, which may reach the others through shared terms
 IN_HALF = 4  # times the allowance of float32, for derivatives that pass through 16 bits
 _ROUNDED = 1e-4  # the agreement of float64 derivatives that are kept in float32
 
@@ -52,8 +51,8 @@ def disagree(
 ) -> Tensor:
     """Where two values of ``vᵀJ`` differ, given the usual ``size`` of that sum's terms."""
     eps = max(torch.finfo(computed_as).eps, torch.finfo(kept_as).eps)
-    share = max(AGREEMENT[computed_as], _ROUNDED * (kept_as is torch.float32))
-    allowed = true.abs().add(size).mul_(share).add_(size.amax(1, True), alpha=_ROUNDINGS * eps)
+    share = max(DERIVATIVE_TOLERANCE[computed_as], _ROUNDED * (kept_as is torch.float32))
+    allowed = true.abs().add(size).mul_(share).add_(size.amax(1, True), alpha=LONG_SUM * eps)
     # Where the true value is not finite, neither is the allowance, and nothing exceeds it.
     return (ours - true).abs_().nan_to_num_(torch.inf) > allowed
 

@@ -8,10 +8,8 @@ from torch import Tensor
 
 from ..._autograd.graph import probe_vector
 from ..._autograd.tape import Tape
+from ..._rounding import DERIVATIVE_TOLERANCE
 from ..._torch_internals import quiet_vmap
-
-# How far two values of a product with J may lie apart. The first leaves room for autocast.
-AGREEMENT = {torch.float32: 2e-2, torch.float64: 1e-7}
 
 
 def _units(indices: Tensor, size: int, like: Tensor) -> Tensor:
@@ -65,7 +63,7 @@ class Products:
         u, v = probe_vector(self._scales), probe_vector(self._tape.x)
         ours, true = u * self.times(v), v * self.transposed_times(u)
         size = ours.norm() + true.norm()
-        if (ours.sum() - true.sum()).abs() > AGREEMENT[precision] * size:
+        if (ours.sum() - true.sum()).abs() > DERIVATIVE_TOLERANCE[precision] * size:
             raise RuntimeError("the products with the Jacobian and with its transpose disagree")
 
     def columns(self, columns: Tensor, chunk: int, vectorize: bool) -> Tensor:

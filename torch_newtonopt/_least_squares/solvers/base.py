@@ -19,7 +19,7 @@ class Jacobian(Protocol):
 
 
 @dataclass
-class Effort:
+class SolverState:
     """What an iterative solver carries from one Jacobian to the next."""
 
     block_size: Number = 0.0  # its principal columns; zero until it has been used
@@ -42,7 +42,7 @@ class Factor(ABC):
         """For steps that correct ``v``. Ask for it before the loss is called again."""
 
     @abstractmethod
-    def advise(self, effort: Effort) -> None:
+    def advise(self, solver_state: SolverState) -> None:
         """Say what the last ``solve`` suggests for the next Jacobian."""
 
 

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from ..._batch.rows import Column, index
-from ..._closures.team import Share
+from ..._closures.ranks import Share
 from ..jacobians.factored import FactoredJacobian, Panel
 from ..jacobians.places import Place
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .base import Bend, Effort, Factor, Jacobian, System
+from .base import Bend, Factor, Jacobian, SolverState, System
 
 _MOST_SOLVES = 5
 
@@ -31,8 +31,8 @@ class _OnFace(Factor):
         bend = self._whole.bends(jacobian, v)
         return lambda change, step, h: bend(change, step, h).masked_fill_(self._held, 0)
 
-    def advise(self, effort: Effort) -> None:
-        self._whole.advise(effort)
+    def advise(self, solver_state: SolverState) -> None:
+        self._whole.advise(solver_state)
 
 
 def step_within(

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..._closures.team import Share, unshared
+from ..._closures.ranks import Share, unshared
 from ..jacobians.factored import FactoredJacobian
 from ..regimes import regime_of
-from .base import Effort, System
+from .base import SolverState, System
 from .direct import Direct, Dual, Normal, Triangular
 from .principal import Allowance, MatrixFree, PrincipalColumns
 
@@ -65,16 +65,18 @@ class Size:
                 f"max_size={self.max_size} squared: raise max_size, or use LBFGS or TruncatedNewton"
             )
 
-    def wanted(self, effort: Effort) -> int:
+    def wanted(self, solver_state: SolverState) -> int:
         """The principal columns. Beyond the rank of ``J`` they cost more than they gain."""
-        return max(min(round(float(effort.block_size)), self.side), LEAST_BLOCK)
+        return max(min(round(float(solver_state.block_size)), self.side), LEAST_BLOCK)
 
-    def allowance(self, effort: Effort, values: float, work: float, rescales: bool) -> Allowance:
+    def allowance(
+        self, solver_state: SolverState, values: float, work: float, rescales: bool
+    ) -> Allowance:
         """For factors of that many ``values``, with which a product takes that much ``work``."""
         room, m = int(min(max(_WORK_SPACE, values / 2), self.max_size**2)), max(self.m, 1)
         most = 0 if self.coupled else min(room // m, int(room**0.5), self.n)
         directions = min(max(room // max(m, self.n), _LEAST_DIRECTIONS), _MOST_DIRECTIONS)
-        wanted = self.wanted(effort)
+        wanted = self.wanted(solver_state)
         return Allowance(wanted, min(wanted, most), directions, work / m, rescales)
 
 
@@ -82,12 +84,14 @@ def _area(shape: tuple[int, int]) -> int:
     return shape[0] * shape[1]
 
 
-def choose_solver(size: Size, effort: Effort) -> type[System]:
+def choose_solver(size: Size, solver_state: SolverState) -> type[System]:
     """An exact one takes over once the run needs enough principal columns."""
     size.check()
     if size.coupled:
         return MatrixFree
-    cheap = regime_of(size.n).orthogonal or size.exact_work <= size.block_work(size.wanted(effort))
+    cheap = regime_of(size.n).orthogonal or size.exact_work <= size.block_work(
+        size.wanted(solver_state)
+    )
     if not (size.exact_fits and (cheap or size.batched)):
         return PrincipalColumns
     if regime_of(size.n).orthogonal and not size.shared:

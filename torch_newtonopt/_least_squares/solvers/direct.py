@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._batch.rows import times
 from ..._linalg.definite import solve
 from ..._linalg.qr import triangular_factor
-from .base import Bend, Effort, Factor, Jacobian, System
+from .base import Bend, Factor, Jacobian, SolverState, System
 
 _PANEL = 128
 _RATIO_ROUNDINGS = 8  # by which two quotients of sums may differ
@@ -54,8 +54,8 @@ class Exact(Factor):
 
         return bend
 
-    def advise(self, effort: Effort) -> None:
-        effort.needs_double = True
+    def advise(self, solver_state: SolverState) -> None:
+        solver_state.needs_double = True
 
 
 @dataclass

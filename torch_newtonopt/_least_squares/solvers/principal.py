@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._closures.team import Share
+from ..._closures.ranks import Share
 from ..jacobians.factored import FactoredJacobian
-from .base import Bend, Effort, Factor, Jacobian, System
+from .base import Bend, Factor, Jacobian, SolverState, System
 from .basis import Basis, principal_basis
 from .subspace import ChosenColumns, Subspace
 
@@ -151,7 +151,7 @@ class Deflated(Factor):
 
         return bend
 
-    def advise(self, effort: Effort) -> None:
+    def advise(self, solver_state: SolverState) -> None:
         """The block grows for as long as it costs less than the products around it.
 
         Conjugate gradients count by the square of their steps, as the condition number does.
@@ -164,9 +164,9 @@ class Deflated(Factor):
         products = _OTHER_PRODUCTS + self._space.size**2 / 4
         affordable = k * k < products * allowance.columns_per_product
         if share > _TOO_MANY or not affordable:
-            effort.block_size = k / _SHRINKAGE
+            solver_state.block_size = k / _SHRINKAGE
         elif self._space.size == self._system.most_steps:
-            effort.block_size = k * _GROWTH**3
+            solver_state.block_size = k * _GROWTH**3
         else:
-            effort.block_size = k * (_GROWTH if share < _TOO_FEW else 1.0)
-        effort.needs_double = stiffness > _STIFFEST_IN_SINGLE
+            solver_state.block_size = k * (_GROWTH if share < _TOO_FEW else 1.0)
+        solver_state.needs_double = stiffness > _STIFFEST_IN_SINGLE

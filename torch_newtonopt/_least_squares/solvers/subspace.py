@@ -8,7 +8,7 @@ direction keeps its image ``J p``, and so that point needs no further product wi
 import torch
 from torch import Tensor
 
-from ..._closures.team import Share
+from ..._closures.ranks import Share
 from ..._linalg.definite import solve
 from ..jacobians.factored import FactoredJacobian
 from .basis import Basis

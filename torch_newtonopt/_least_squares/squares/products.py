@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from ..._autograd.graph import probe_vector
+from ..._rounding import LONG_SUM
 from ..._torch_internals import saved
 from .losses import Reader, signed
 from .nodes import PRODUCTS, RESHAPES, Edge, Node, inputs, kind, shape_of
@@ -13,7 +14,6 @@ from .nodes import PRODUCTS, RESHAPES, Edge, Node, inputs, kind, shape_of
 _AFFINE = RESHAPES | PRODUCTS | {"Add", "Conj", "Div", "Expand", "Neg", "Rsub", "Sub"}
 _SECOND = {"Mul": "other", "Vdot": "other", "Dot": "tensor", "Mv": "vec"}
 _LARGEST_FORM = 4096
-_ROUNDINGS = 16  # by which a GPU may give one sum differently twice
 
 
 def product(node: Node) -> Reader | None:
@@ -52,7 +52,7 @@ def _written_twice(node: Node, a: Tensor, b: Tensor) -> Reader | None:
 
 
 def _same_but_for_rounding(a: Tensor, b: Tensor) -> bool:
-    return bool((a - b).abs().max() <= _ROUNDINGS * torch.finfo(a.dtype).eps * a.abs().max())
+    return bool((a - b).abs().max() <= LONG_SUM * torch.finfo(a.dtype).eps * a.abs().max())
 
 
 def _quadratic_form(node: Node, source: Edge, u: Tensor) -> list[tuple[Tensor, Tensor]]:

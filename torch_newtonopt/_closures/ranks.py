@@ -22,7 +22,7 @@ class Skipped(Exception):
     """The closure returned None."""
 
 
-class Team:
+class Ranks:
     """Each exchange also carries what went wrong, so that all ranks take the same way out."""
 
     def __init__(self, group: Any, like: Tensor) -> None:
@@ -73,16 +73,16 @@ class Team:
 
 
 def shared(
-    team: Callable[[], Team | None],
+    ranks: Callable[[], Ranks | None],
     compute: Callable[[], Tensor],
     size: int,
     dtype: torch.dtype | None,
 ) -> Tensor:
-    """The team is looked up after ``compute``, whose call may be the first to show it."""
+    """The ranks are looked up after ``compute``, whose call may be the first to show it."""
     try:
         values = compute()
     except BaseException as error:
-        if (found := team()) is not None:
+        if (found := ranks()) is not None:
             found.abandon(error, size, dtype)
         raise
-    return values if (found := team()) is None else found.mean(values)
+    return values if (found := ranks()) is None else found.mean(values)
