@@ -14,7 +14,7 @@ from torch import nn
 import torch_newtonopt as no
 from torch_newtonopt import __main__ as command
 from torch_newtonopt._linalg.qr import by_gram_schmidt
-from torch_newtonopt._loop import iteration
+from torch_newtonopt._loop import driver
 from torch_newtonopt._torch_internals import DispatchMode
 
 LM = no.LevenbergMarquardt
@@ -142,8 +142,8 @@ def test_the_operations_of_a_batched_iteration(method, most, monkeypatch):
         with Count():
             return iterate(*args)
 
-    operations, rounds, iterate = [], [], iteration._iterate
-    monkeypatch.setattr(iteration, "_iterate", counted)
+    operations, rounds, iterate = [], [], driver.iterate
+    monkeypatch.setattr(driver, "iterate", counted)
     no.multistart(xor, 100, method, init=(-1, 1), shape=9, max_iter=10)
     assert len(operations) / len(rounds) <= most
 

@@ -6,7 +6,8 @@ from support import closure_for, every_method, rosenbrock, tensor
 
 import torch_newtonopt as no
 from torch_newtonopt._batch.rows import quietly
-from torch_newtonopt._loop.iteration import State, run
+from torch_newtonopt._loop.driver import Driver
+from torch_newtonopt._loop.method import State
 from torch_newtonopt._objectives.function import FunctionObjective
 from torch_newtonopt._optim.optimizer import configure
 
@@ -38,7 +39,7 @@ def test_a_matrix_that_points_uphill_is_forgotten(method, starts):
     state.rule.matrix, state.rule.size = -torch.eye(2, dtype=F64).repeat(starts, 1, 1), 1.0
     settings, _ = configure(method, x[0], {"max_iter": 150})
     with quietly(x):
-        assert (run(settings, objective, state).point.x - 1).abs().max() < 1e-5
+        assert (Driver(settings, objective).run(state).point.x - 1).abs().max() < 1e-5
 
 
 @every_method

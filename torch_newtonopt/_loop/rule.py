@@ -1,4 +1,4 @@
-"""What a method must supply to the loop: a direction rule."""
+"""The direction rule, which is what a method supplies to the loop beside its line search."""
 
 import math
 from abc import ABC, abstractmethod
@@ -24,11 +24,11 @@ class Direction:
 
     vector: Tensor
     length: Number = 1.0
-    steepest: Flag = False
+    steepest: Flag = False  # the rule has fallen back on the gradient
 
 
 def steepest(point: Point) -> Direction:
-    """A step of unit length down the gradient, whatever the scale of the loss."""
+    """Return a step of unit length down the gradient, whatever the scale of the loss."""
     return Direction(-point.grad, divide(1.0, point.grad_norm), steepest=True)
 
 
@@ -39,12 +39,12 @@ class Step:
     old: Point
     new: Point
     vector: Tensor
-    slope: Number
-    first: Number
+    slope: Number  # of the loss along the vector, at the old point
+    first: Number  # the length of the first trial
     length: Number
 
     def pair(self) -> tuple[Tensor, Tensor]:
-        """The changes ``s`` of the point and ``y`` of the gradient."""
+        """Return the secant pair: the changes ``s`` of the point and ``y`` of the gradient."""
         s, y = self.new.x - self.old.x, self.new.true_grad - self.old.true_grad
         if self.old.held is None or self.new.held is None:
             return s, y
@@ -52,18 +52,18 @@ class Step:
         return s, y.masked_fill_((self.old.held | self.new.held) & (s == 0), 0)
 
     def within_bounds(self) -> "Step":
-        """The straight step between the same points, where bounds may have bent the search."""
+        """Return the straight step between the same points, as bounds may have bent the search."""
         vector = scale(
             self.new.x - self.old.x, where(self.length > 0, divide(1.0, self.length), 0.0)
         )
         return replace(self, vector=vector, slope=dot(self.old.grad, vector))
 
     def has_curvature(self, sy: Number) -> Flag:
-        """Whether the pair, with this ``sᵀy``, can update a positive definite matrix."""
+        """Return whether the pair, with this ``sᵀy``, can update a positive definite matrix."""
         return positive(sy) & (sy > -_LEAST_CURVATURE * self.length * self.slope)
 
     def best_length(self, sy: Number) -> Number:
-        """Where the slope along the line would vanish, if it were linear."""
+        """Return the length at which the slope along the line would vanish if it were linear."""
         best = divide(-self.length * self.length * self.slope, sy)
         if any_(overflowed := best == math.inf):
             best = where(overflowed, self.length * divide(-self.length * self.slope, sy), best)
@@ -71,7 +71,10 @@ class Step:
 
 
 def next_stride(stride: Number, best: Number, valid: Flag) -> Number:
-    """A running mean of the best lengths, at most 1: the first trial of a rule that overshoots."""
+    """Return the running geometric mean of the best step lengths, capped at 1.
+
+    A rule whose full steps overshoot takes it as the length of its first trial.
+    """
     valid = valid & positive(best)
     return where(
         valid,
@@ -102,16 +105,16 @@ class Rule(ABC, Generic[M]):
     linearizes: ClassVar[bool] = False
 
     def for_run(self, cache: dict[str, Any]) -> Self:
-        """The rule with work space of its own. ``cache`` keeps what later steps can use."""
+        """Return the rule with work space of its own. ``cache`` keeps what later steps can use."""
         return self
 
     @property
     def reader(self) -> TapeReader | None:
-        """What is to be given the graph of each call."""
+        """The part of the rule that needs the autograd graph of each call, if it has one."""
         return None
 
     def details(self) -> dict[str, Any]:
-        """The fields of a ``Result`` that only this rule can fill."""
+        """Return the fields of a ``Result`` that only this rule can fill."""
         return {}
 
     @abstractmethod
@@ -129,21 +132,21 @@ class Rule(ABC, Generic[M]):
         """Forget everything about the flagged starts."""
 
     def new_face(self, memory: M, flag: Flag) -> None:
-        """The bounds hold other variables of the flagged starts than before the step."""
+        """Take note that the active set of the bounds has changed for the flagged starts."""
 
     def retry(self, memory: M, failed: Flag) -> Flag:
-        """Which of the starts whose search failed get another proposal from the same memory."""
+        """Return which of the failed starts get another proposal from the same memory."""
         return False
 
-    def verdict(self, memory: M) -> Flag | None:
-        """Which starts have converged if they stall, for a rule that can tell that by itself."""
+    def converged_if_stalled(self, memory: M) -> Flag | None:
+        """Return which starts have converged if they stall, or None if the rule cannot tell."""
         return None
 
     def rebase(self, memory: M) -> None:
         """Forget what is only valid on the old data, or at the old weights."""
 
     def footprint(self, n: int) -> int:
-        """About how many values one start needs, work space included."""
+        """Return about how many values a start of ``n`` parameters needs, with its work space."""
         return 16 * n
 
     @property

@@ -1,23 +1,15 @@
-"""When a start stops, and with what result."""
+"""The reasons for a start to stop, and the result that it then reports."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._batch.rows import (
-    Flag,
-    Number,
-    all_,
-    any_,
-    finite,
-    magnitude,
-    not_,
-    where,
-)
+from .._batch.rows import Flag, Number, all_, any_, finite, magnitude, not_, where
 from .._objectives.base import Objective
 from .._objectives.point import Point, rounding_noise
 from .._result import CODES, COUNTERS, RUNNING, STATUSES, Result, Status
@@ -27,141 +19,178 @@ from .convergence import at_rounding_limit, running_away, scaled_norm, vanishes
 Goal = Callable[[Objective, Tensor], Flag]
 
 GRAD_TOL = {torch.float32: 1e-5, torch.float64: 1e-8}
-# Steps in a row that may change neither the loss nor the gradient norm beyond rounding.
-PATIENCE = 20
-# Steps in a row that may run away from the origin with a gradient that is within the tolerance.
-_ESCAPES = 5
-_PROGRESS = 0.999  # of the gradient norm: a smaller fall may be rounding
-_REASONS = [  # a later one overrides an earlier one
-    CODES[Status.ITERATION_LIMIT],
-    CODES[Status.EVALUATION_LIMIT],
-    CODES[Status.STALLED],
-    CODES[Status.CONVERGED],
-    CODES[Status.TARGET_REACHED],
-    CODES[Status.NON_FINITE],
-]
+# A start stalls after this many steps in a row that change neither the loss nor the gradient norm
+# beyond rounding.
+MOST_IDLE_STEPS = 20
+# It also stalls after this many steps in a row whose gradient is small only as x runs away.
+_MOST_RUNAWAY_STEPS = 5
+_LOWER_GRADIENT = 0.999  # of the last gradient norm: a smaller decrease may be rounding
 
 
 @dataclass(frozen=True)
 class Limits:
+    """The options that say when to stop."""
+
     max_iter: int
     max_eval: int | None
     grad_tol: float
     target_loss: float | None
     loss_tol: float
-    relative: bool  # grad_tol is the default, which shrinks with a small loss or large weights
+    default_test: bool  # the user gave no grad_tol, so convergence allows for the problem's scale
 
     def gradient_tolerance(self, point: Point) -> float:
-        return GRAD_TOL[point.precision] if self.relative else self.grad_tol
+        return GRAD_TOL[point.precision] if self.default_test else self.grad_tol
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The limits of one run, which says which of them has been hit.
+
+    The objective keeps to ``max_eval`` by itself, since searches and rules call it too.
+    """
+
+    limits: Limits
+    last_iteration: float  # the value of the counter n_iter at which max_iter is used up
+
+    @classmethod
+    def of(cls, limits: Limits, objective: Objective) -> "Budget":
+        """Return the budget from now on. All starts of a batch begin at the same count."""
+        return cls(limits, float(np.max(objective.counters.get("n_iter"))) + limits.max_iter)
+
+    def out_of_iterations(self, objective: Objective) -> Flag:
+        return objective.counters.get("n_iter") >= self.last_iteration
+
+    def status(self, objective: Objective) -> Number:
+        """Return the code of the limit that each start has hit, or ``RUNNING``."""
+        status = _unless(self.out_of_iterations(objective), Status.ITERATION_LIMIT, RUNNING)
+        return _unless(objective.spent(), Status.EVALUATION_LIMIT, status)
+
+
+def _unless(flag: Flag, status: Status, code: Number) -> Number:
+    """Return ``code``, but that of ``status`` for the flagged starts."""
+    return where(flag, CODES[status], code) if any_(flag) else code
 
 
 @dataclass
 class Progress:
-    """What the loop knows about the progress of each start."""
+    """What the loop knows about the progress of each start. Its fields are stored."""
 
-    ceiling: Number  # the first loss on these data
-    loss: Number  # the loss and gradient norm at the last real progress
+    first_loss: Number  # on the present data
+    loss: Number  # the loss and the gradient norm after the last step that changed either
     grad_norm: Number
-    idle: Number = 0.0  # steps since then; infinite once no step can be found
-    fresh: Flag = True  # no step has been taken since the memory was empty
-    escapes: Number = 0.0  # steps in a row that met the tolerance only by running away
-    first_grad_norm: Number = math.inf  # on these data
-    since_nan: Number = math.inf  # steps since a trial failed by its gradient alone
-    cleared: Number = 0.0  # the directions along which the verdict has found nothing at this point
+    idle_steps: Number = 0.0  # the steps since then; infinite once no step can be found
+    empty_memory: Flag = True  # no step has been taken since the memory was emptied
+    runaway_steps: Number = 0.0  # steps in a row that met the tolerance only by running away
+    first_grad_norm: Number = math.inf  # on the present data
+    steps_since_nan: Number = math.inf  # since a trial failed by its gradient alone
+    directions_checked: Number = 0.0  # by the verdict at this point; infinite once all are
+
+    @classmethod
+    def at(cls, point: Point, empty_memory: Flag = True) -> "Progress":
+        loss, norm = point.loss, point.grad_norm
+        return cls(loss, loss, norm, empty_memory=empty_memory, first_grad_norm=norm)
+
+    @property
+    def stalled(self) -> Flag:
+        return self.idle_steps >= MOST_IDLE_STEPS
 
     @property
     def nan_gradient(self) -> Flag:
-        return self.since_nan <= PATIENCE
+        """Whether a recent trial had a lower loss, but no finite gradient."""
+        return self.steps_since_nan <= MOST_IDLE_STEPS
 
-    @classmethod
-    def at(cls, point: Point, fresh: Flag = True) -> "Progress":
-        return cls(
-            point.loss, point.loss, point.grad_norm, fresh=fresh, first_grad_norm=point.grad_norm
-        )
+    def note_nan_gradient(self, flag: Flag) -> None:
+        self.steps_since_nan = where(flag, 0.0, self.steps_since_nan)
 
     def update(self, old: Point, new: Point, limits: Limits) -> None:
+        """Take in a step from ``old`` to ``new``."""
         noise, change = rounding_noise(old), magnitude(new.loss - old.loss)
         active = change > noise
         if not all_(active):
             active = active | (new.loss < self.loss - noise)
-            active = active | (new.grad_norm < _PROGRESS * self.grad_norm)
+            active = active | (new.grad_norm < _LOWER_GRADIENT * self.grad_norm)
         self.loss = where(active, new.loss, self.loss)
         self.grad_norm = where(active, new.grad_norm, self.grad_norm)
-        self.idle = where(active, 0.0, self.idle + 1)
+        self.idle_steps = where(active, 0.0, self.idle_steps + 1)
         if limits.loss_tol:
-            self.idle = where(change <= limits.loss_tol * magnitude(old.loss), math.inf, self.idle)
-        self.fresh, self.since_nan, self.cleared = False, self.since_nan + 1, 0.0
+            too_small = change <= limits.loss_tol * magnitude(old.loss)
+            self.idle_steps = where(too_small, math.inf, self.idle_steps)
+        self.empty_memory, self.directions_checked = False, 0.0
+        self.steps_since_nan = self.steps_since_nan + 1
         grad_tol = limits.gradient_tolerance(new)
-        if limits.relative and any_(small := new.grad_norm <= grad_tol):
-            tight = scaled_norm(new.grad, new.x) <= grad_tol * magnitude(self.ceiling)
-            self.escapes = where(small & tight & running_away(old, new), self.escapes + 1, 0.0)
+        if limits.default_test and any_(small := new.grad_norm <= grad_tol):
+            tight = scaled_norm(new.grad, new.x) <= grad_tol * magnitude(self.first_loss)
+            runs_away = small & tight & running_away(old, new)
+            self.runaway_steps = where(runs_away, self.runaway_steps + 1, 0.0)
         else:
-            self.escapes = 0.0
+            self.runaway_steps = 0.0
 
 
 @dataclass
 class Outcome:
+    """Where each start has stopped, and the code of its status."""
+
     point: Point
     status: Number
     nan_gradient: Flag = False  # at recent trials
 
 
 def stop_reason(
-    limits: Limits,
+    budget: Budget,
     objective: Objective,
     point: Point,
-    steps: Number,
-    stalled: Flag,
-    first_loss: Number,
+    progress: Progress,
     goal: Goal | None,
-    progress: Progress | None = None,
-    verdict: Flag | None = None,
+    converged_if_stalled: Flag | None = None,
 ) -> Number:
-    """The code of each start's status, or ``RUNNING``."""
+    """Return the code of each start's reason to stop, or ``RUNNING``.
+
+    ``converged_if_stalled`` comes from a rule that has a test of its own, which then replaces the
+    default test on the gradient.
+    """
+    limits, stalled = budget.limits, progress.stalled
     reached: Flag = limits.target_loss is not None and point.loss <= limits.target_loss
     if goal is not None:
         reached = reached | goal(objective, point.x)
     converged = point.grad_norm <= (grad_tol := limits.gradient_tolerance(point))
     if any_(converged) and not grad_tol:
         converged = converged & vanishes(point.grad)
-    if limits.relative and verdict is not None:
-        converged = stalled & verdict
-    elif limits.relative and any_(converged):
-        progress = progress or Progress(first_loss, point.loss, point.grad_norm)
-        escaped = progress.escapes >= _ESCAPES
-        small = converged & not_(escaped)
-        converged = _confirmed(small, grad_tol, objective, point, stalled, progress)
-        stalled = stalled | escaped
-    status: Number = RUNNING
-    undefined = not_(finite(point.loss + point.grad_norm))
-    met = steps >= limits.max_iter, objective.spent(), stalled, converged, reached, undefined
-    for flag, code in zip(met, _REASONS, strict=True):
-        if flag is not False and any_(flag):
-            status = where(flag, code, status)
-    return status
+    if limits.default_test and converged_if_stalled is not None:
+        converged = stalled & converged_if_stalled
+    elif limits.default_test and any_(converged):
+        ran_away = progress.runaway_steps >= _MOST_RUNAWAY_STEPS
+        converged = _small_at_scale(converged & not_(ran_away), objective, point, progress)
+        stalled = stalled | ran_away
+    status = _unless(stalled, Status.STALLED, budget.status(objective))
+    status = _unless(converged, Status.CONVERGED, status)
+    status = _unless(reached, Status.TARGET_REACHED, status)
+    return _unless(not_(finite(point.loss + point.grad_norm)), Status.NON_FINITE, status)
 
 
-def _confirmed(
-    small: Flag,
-    grad_tol: float,
-    objective: Objective,
-    point: Point,
-    stalled: Flag,
-    progress: Progress,
-) -> Flag:
-    """Which of the ``small`` gradients also meet the default tolerance at the problem's scale."""
-    tolerance = grad_tol * magnitude(progress.ceiling)
+def _small_at_scale(small: Flag, objective: Objective, point: Point, progress: Progress) -> Flag:
+    """Return which of the ``small`` gradients are also small for the size of x and of the loss."""
+    tolerance = GRAD_TOL[point.precision] * magnitude(progress.first_loss)
     tight = scaled_norm(point.grad, point.x) <= tolerance
     # Near the origin, x does not show its scale: a gradient that was always this small may be far
     # from a minimum.
-    settling = (point.grad_norm <= 0.5 * progress.first_grad_norm) & (progress.escapes == 0)
-    undecided = small & stalled & not_(tight | objective.spent())
+    settling = (point.grad_norm <= 0.5 * progress.first_grad_norm) & (progress.runaway_steps == 0)
+    undecided = small & progress.stalled & not_(tight | objective.spent())
     limited = at_rounding_limit(objective, point, tolerance, undecided)
-    return limited | (small & tight & (settling | stalled | vanishes(point.grad)))
+    return limited | (small & tight & (settling | progress.stalled | vanishes(point.grad)))
+
+
+def overturned(limits: Limits, outcome: Outcome, real: Point) -> Flag:
+    """Return whether a success on compiled code is lost with the values of a real call."""
+    claimed, grad_tol = outcome.point, limits.gradient_tolerance(real)
+    lost = outcome.status == CODES[Status.CONVERGED]
+    lost &= (claimed.grad_norm <= grad_tol) & not_(real.grad_norm <= grad_tol)
+    if limits.target_loss is None:
+        return lost
+    return lost | ((claimed.loss <= limits.target_loss) & not_(real.loss <= limits.target_loss))
 
 
 def report(outcome: Outcome, objective: Objective, **details: Any) -> Result:
-    """The outcome of a single start, for the user."""
+    """Return the outcome of a single start as the user's ``Result``."""
     point = outcome.point
     counts: dict[str, Any] = {name: int(objective.counters.get(name)) for name in COUNTERS}
     status = STATUSES[int(outcome.status)]

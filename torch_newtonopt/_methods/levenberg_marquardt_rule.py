@@ -264,7 +264,7 @@ class LevenbergMarquardtRule(Rule[LevenbergMarquardtMemory]):
         memory.pivots = memory.refuted = memory.waiting = None
         memory.misfit, memory.bending = 0.0, math.inf
 
-    def verdict(self, memory: LevenbergMarquardtMemory) -> Flag:
+    def converged_if_stalled(self, memory: LevenbergMarquardtMemory) -> Flag:
         return memory.converged
 
     def footprint(self, n: int) -> int:

@@ -7,9 +7,9 @@ from typing import Any
 from torch import Tensor
 
 from .._closures.modes import CallerModes
-from .._loop.confirmation import run_confirmed
-from .._loop.iteration import State
-from .._loop.progress import progress_bar
+from .._loop.driver import Driver
+from .._loop.method import State
+from .._loop.progress_bar import progress_bar
 from .._loop.stopping import Outcome, report
 from .._objectives.function import FunctionObjective
 from .._objectives.point import Point
@@ -101,6 +101,6 @@ def minimize(
         objective.count_start()
         so_far(state.point)
         observed = history or progress or callback is not None
-        outcome = run_confirmed(settings, objective, state, None, observe if observed else None)
+        outcome = Driver(settings, objective, on_step=observe if observed else None).run(state)
     result = result_of(outcome)
     return replace(result, history=(*path[:-1], result)) if history else result

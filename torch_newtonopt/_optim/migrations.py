@@ -1,36 +1,61 @@
-"""Brings a run that an earlier release stored up to the present format."""
+"""Brings a run that an earlier release stored up to the present format.
+
+A field that a later version has added needs no migration, as its default serves an older run.
+"""
 
 from typing import Any
 
-VERSION = 3
-_RENAMED = {"faint": "below_rounding", "reach": "largest_x"}
+VERSION = 4
+
+Run = dict[str, Any]
+
+# The fields that version 4 renames, by the part of the run that holds them.
+_RENAMED_IN_4 = {
+    "progress": {
+        "ceiling": "first_loss",
+        "idle": "idle_steps",
+        "fresh": "empty_memory",
+        "escapes": "runaway_steps",
+        "since_nan": "steps_since_nan",
+        "cleared": "directions_checked",
+    },
+}
 
 
-def migrated(run: dict[str, Any], method: str) -> dict[str, Any]:
-    """``run`` in the present format. Version 1 did not mark a pickled optimizer's run.
-
-    Version 3 renames two fields of ``LevenbergMarquardt``'s memory, sorts its pivots, keeps the
-    norms of ``LkQN``'s pair, and adds some fields whose defaults serve an older run.
-    """
-    if run.get("version", 1) == 1 and "rule" in run:
-        run = {**run, "rule": _rule_from_version_1(run["rule"], method, run["setup"])}
-    if run.get("version", 1) < 3 and "rule" in run and method == "LevenbergMarquardt":
-        run = {**run, "rule": {_RENAMED.get(k, k): value for k, value in run["rule"].items()}}
-        if (pivots := run["rule"].get("pivots")) is not None:
-            run["rule"]["pivots"] = pivots.sort()[0]
-    if run.get("version", 1) < 3 and method == "LkQN" and run.get("rule", {}).get("y") is not None:
-        sizes = {f"{k}_size": run["rule"][k].cpu().double().norm().item() for k in "sy"}
-        run = {**run, "rule": {**run["rule"], **sizes}}
+def migrated(run: Run, method: str) -> Run:
+    """Return the run of the class that is named ``method`` in the present format."""
+    version = run.get("version", 1)  # version 1 did not mark the run of a pickled optimizer
+    if "rule" in run:  # otherwise it has taken no step
+        for migration in (_to_version_2, _to_version_3, _to_version_4)[version - 1 :]:
+            run = migration(run, method)
     return {**run, "version": VERSION}
 
 
-def _rule_from_version_1(
-    memory: dict[str, Any], method: str, options: dict[str, Any]
-) -> dict[str, Any]:
+def _renamed(fields: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:
+    return {names.get(name, name): value for name, value in fields.items()}
+
+
+def _to_version_2(run: Run, method: str) -> Run:
     """Version 1 held an inverse Hessian negated, and a Hessian's factor as it is."""
+    memory, options = run["rule"], run["setup"]
     inverse = method in ("Broyden", "BFGS", "DFP") or (
         method == "Shamanskii" and options["secant"] and options["period"] != 1
     )
     if inverse and memory["matrix"] is not None:
-        return {**memory, "matrix": -memory["matrix"]}
-    return memory
+        memory = {**memory, "matrix": -memory["matrix"]}
+    return {**run, "rule": memory}
+
+
+def _to_version_3(run: Run, method: str) -> Run:
+    """Version 3 sorts LevenbergMarquardt's pivots, and keeps the norms of LkQN's pair."""
+    memory = _renamed(run["rule"], {"faint": "below_rounding", "reach": "largest_x"})
+    if memory.get("pivots") is not None:
+        memory["pivots"] = memory["pivots"].sort()[0]
+    if method == "LkQN" and memory["y"] is not None:
+        memory.update({f"{name}_size": memory[name].cpu().double().norm().item() for name in "sy"})
+    return {**run, "rule": memory}
+
+
+def _to_version_4(run: Run, method: str) -> Run:
+    run = _renamed(run, {"watch": "progress", "effort": "stall_options"})
+    return {**run, **{part: _renamed(run[part], names) for part, names in _RENAMED_IN_4.items()}}

@@ -13,10 +13,10 @@ from torch.optim.optimizer import ParamsT
 from .._closures.lazy import materialize
 from .._closures.modes import CallerModes
 from .._closures.parameters import check_parameters, real_size, trainable
-from .._loop.iteration import Method
+from .._loop.method import Method
 from .._loop.searches import make_search
 from .._loop.searches.base import LineSearch
-from .._loop.stopping import GRAD_TOL, Limits
+from .._loop.stopping import Limits
 from .._memory import shortage
 from .._objectives.counters import Counters
 from .._result import Result
@@ -46,7 +46,10 @@ or 'bf16-mixed' or '32-true'."""
 
 
 def _naming_a_missing_closure(step: F) -> F:
-    """Trainers read the signature, and pass a closure only if it has no default. So it has none."""
+    """Wrap ``step`` so that a call without a closure says how to write one.
+
+    The closure cannot simply have a default, since trainers then leave it out.
+    """
 
     @wraps(step)
     def checked(self: Any, closure: Any = None) -> Any:
@@ -89,7 +92,7 @@ class Optimizer(torch.optim.Optimizer):
         self.state[KEY], self._live = {"version": VERSION}, Live()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Unpickling and ``load_state_dict`` both end here."""
+        """Migrate an older state. Unpickling and ``load_state_dict`` both end here."""
         super().__setstate__(state)
         self.state[KEY] = migrated(self.state[KEY], self._name())
         later = LATER_OPTIONS.keys() & {*self._checks(), "bounds"}
@@ -130,10 +133,9 @@ class Optimizer(torch.optim.Optimizer):
         check_parameters(params)
         if params:
             self._check_size(real_size(params), next(iter(params)), options)
-        dtype = next((p.dtype.to_real() for p in params), torch.float64)
         settings = {**options, **self._FIXED}
         rule = self._RULE(**{f.name: settings[f.name] for f in fields(self._RULE) if not f.kw_only})
-        limits = make_limits(options if options["lr"] else {**options, "max_iter": 0}, dtype)
+        limits = make_limits(options if options["lr"] else {**options, "max_iter": 0})
         return Method(
             rule,
             self._search(options),
@@ -153,8 +155,8 @@ class Optimizer(torch.optim.Optimizer):
                 "float64): raise max_size, or use a matrix-free method: TruncatedNewton, LBFGS, "
                 "LkQN or LQN"
             )
-        unmade = "max_size" in options and "rule" not in self.state.get(KEY, ())
-        if unmade and like.is_cpu and (lack := shortage(size**2 * like.element_size())):
+        first_step = "max_size" in options and "rule" not in self.state.get(KEY, ())
+        if first_step and like.is_cpu and (lack := shortage(size**2 * like.element_size())):
             raise ValueError(
                 f"{type(self).__name__} keeps an n × n matrix, which for n = {size} needs {lack}: "
                 "use a matrix-free method: TruncatedNewton, LBFGS, LkQN or LQN"
@@ -198,7 +200,7 @@ class Optimizer(torch.optim.Optimizer):
                 self.result = stepper.result or self.result
 
     def state_dict(self) -> dict[str, Any]:
-        """A copy of the state, of tensors and plain values only."""
+        """Return a copy of the state, which holds only tensors and plain values."""
 
         def export(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
             return exported(saved, self._name(), self.param_groups)
@@ -217,26 +219,24 @@ class Optimizer(torch.optim.Optimizer):
 
     @classmethod
     def _name(cls) -> str:
-        """That of the library's class, also for a user's subclass."""
+        """Return the name of the library's class that this one is, or derives from."""
         ours = (c for c in cls.__mro__ if c.__module__.startswith("torch_newtonopt."))
         return next(ours).__name__
 
 
-def make_limits(options: Mapping[str, Any], dtype: torch.dtype) -> Limits:
-    grad_tol = GRAD_TOL[dtype] if options["grad_tol"] is None else options["grad_tol"]
+def make_limits(options: Mapping[str, Any]) -> Limits:
     target = options["target_loss"]
     return Limits(
         options["max_iter"],
         options["max_eval"],
-        grad_tol,
+        options["grad_tol"],
         -target if target is not None and options.get("maximize") else target,
         options.get("loss_tol", 0.0),
-        relative=options["grad_tol"] is None,
     )
 
 
 def configure(kind: Any, x0: torch.Tensor, options: Mapping[str, Any]) -> tuple[Method, float]:
-    """The method and the weight decay that an optimizer class has for a whole run from ``x0``."""
+    """Return the method and the weight decay of an optimizer class, for a whole run from x0."""
     if not (isinstance(kind, type) and issubclass(kind, Optimizer)):
         raise TypeError(
             f"method={kind!r} is not allowed: pass one of this library's optimizer classes "

@@ -14,9 +14,9 @@ from .._closures.modes import CallerModes
 from .._closures.parameters import Parameters
 from .._closures.ranks import Skipped
 from .._closures.wrappers import DataParallelism
-from .._loop.confirmation import run_confirmed
-from .._loop.iteration import Method, State
-from .._loop.progress import progress_bar
+from .._loop.driver import Driver
+from .._loop.method import Method, State
+from .._loop.progress_bar import progress_bar
 from .._loop.stopping import Outcome, report
 from .._objectives.base import Objective
 from .._objectives.closure import ClosureObjective
@@ -37,7 +37,10 @@ _ADJUSTABLE = {
 
 @dataclass
 class Live:
-    """What is not stored. It is one object, so that wrappers which copy attributes share it."""
+    """What an optimizer keeps between steps, but does not store.
+
+    It is one object, so that a wrapper which copies the optimizer's attributes shares it.
+    """
 
     result: Result | None = None
     parallelism: DataParallelism = field(default_factory=DataParallelism)
@@ -46,6 +49,8 @@ class Live:
 
 
 class Stepper:
+    """Runs one step on ``stored``, the dict in which an optimizer keeps its run."""
+
     def __init__(
         self,
         stored: dict[str, Any],
@@ -55,17 +60,19 @@ class Stepper:
     ) -> None:
         self._stored, self._method, self._params = stored, method, Parameters(groups)
         everything = [p for group in groups for p in group["params"]]
-        # What the memory was built for, and what a stall was found with.
+        # The memory is valid for as long as this stays the same.
         self._setup = {
             **{name: value for name, value in options.items() if name not in _ADJUSTABLE},
             "sizes": [0 if is_lazy(p) else p.numel() * p.requires_grad for p in everything],
             "dtypes": sorted({str(p.dtype) for p in self._params.tensors}),
         }
-        self._effort = [options["lr"], options["loss_tol"]]
+        # A change of these gives a run that has stalled another try.
+        self._stall_options = [options["lr"], options["loss_tol"]]
         self._shows_progress = options["progress"]
         self.result: Result | None = None
 
     def step(self, closure: Callable[[], Any], live: Live, modes: CallerModes) -> Any:
+        """Return the closure's first loss. Whatever is raised, the last accepted point is kept."""
         stored = self._stored
         method = self._method = self._method.for_run(live.cache)
         counters = Counters(stored.get("counts"))
@@ -82,11 +89,13 @@ class Stepper:
                 return None
             if finite(point.loss + point.grad_norm):
                 state = self._resume(point, objective)
-                raised = stored.pop("raised", None)
+                raised = stored.pop("raised", None)  # the trial at which the last step failed
                 if raised is not None and raised.shape == point.x.shape:
                     plain.avoid(raised)
                 with progress_bar(method, self._shows_progress) as advance:
-                    outcome = self._run(objective, state, advance)
+                    outcome = self._run(
+                        Driver(method, objective, on_step=advance), objective, state
+                    )
             else:
                 objective.count_start()
                 outcome = Outcome(point, CODES[Status.NON_FINITE])
@@ -101,33 +110,30 @@ class Stepper:
             plain.end(None if state is None else state.point)
             stored.update(counts=counters.counts, findings=dict(vars(diagnostics)))
             if state is not None:
-                stored.update(pack(state), setup=self._setup, effort=self._effort)
+                stored.update(pack(state), setup=self._setup, stall_options=self._stall_options)
 
-    def _run(
-        self, objective: Objective, state: State, observe: Callable[[Point], None] | None
-    ) -> Outcome:
-        method, before = self._method, objective.counters.get("n_iter")
+    def _run(self, driver: Driver, objective: Objective, state: State) -> Outcome:
         try:
-            return run_confirmed(method, objective, state, observe=observe)
-        except WeightsChanged:
+            return driver.run(state)
+        except WeightsChanged:  # raised at most once: what was learned before it does not hold
             point = state.point if objective.spent() else objective.point(state.point.x.clone())
-            vars(state).update(vars(State.at(point, method)))
-            left = method.limits.max_iter - int(objective.counters.get("n_iter") - before)
-            return run_confirmed(method.with_steps(left), objective, state, observe=observe)
+            state.restart(point, self._method)
+            return driver.run(state)
 
     def _unchanged_setup(self) -> bool:
         setup = self._stored.get("setup")
         return setup is not None and all(self._setup.get(k) == v for k, v in setup.items())
 
     def _resume(self, point: Point, objective: Objective) -> State:
+        """Return the state to go on with: the stored one, as far as it still holds at ``point``."""
         if not self._unchanged_setup():
             objective.count_start()
             return State.at(point, self._method)
         state = unpack(self._stored, self._method, point.x)
         if _on_same_data(point, state):
             state.point = point
-            if self._effort != self._stored["effort"]:
-                state.watch.idle = 0.0
+            if self._stall_options != self._stored["stall_options"]:
+                state.progress.idle_steps = 0.0
         else:
             objective.count_start()
             state.rebase(point, self._method)
@@ -135,22 +141,22 @@ class Stepper:
 
 
 def _on_same_data(new: Point, state: State) -> bool:
-    """Whether the stored point has come again, but for the last bits that a GPU's sums vary in."""
-    old, watch = state.point, state.watch
+    """Return whether the closure gives the stored loss and gradient again, up to rounding."""
+    old, progress = state.point, state.progress
     # A small loss or gradient is a difference of terms about as large as it was at first.
-    loss, ceiling = float(old.loss), float(watch.ceiling)
-    terms = math.sqrt(abs(loss) * max(abs(loss), min(abs(ceiling), 1.0)))
+    loss, first_loss = float(old.loss), float(progress.first_loss)
+    terms = math.sqrt(abs(loss) * max(abs(loss), min(abs(first_loss), 1.0)))
     if not abs(float(new.loss) - loss) <= LONG_SUM * new.eps * terms:
         return False
     moved, change = read(
         *((a - b).abs().amax(1, True) for a, b in ((new.x, old.x), (new.grad, old.grad)))
     )
-    first = watch.first_grad_norm if finite(watch.first_grad_norm) else 0.0
+    first = progress.first_grad_norm if finite(progress.first_grad_norm) else 0.0
     return bool(moved == 0 and change <= LONG_SUM * new.eps * max(old.grad_norm, first, terms))
 
 
 def _first_point(objective: Objective, plain: ClosureObjective) -> Point | None:
-    """That at the present weights. None means that the closure skips this step."""
+    """Evaluate the present weights. Return None if the closure skips this step."""
     if plain.ranks is not None:
         plain.ranks.check_same(plain.start)
     try:

@@ -1,7 +1,7 @@
 """An optimizer's state as tensors and plain values, and the checks when it is loaded.
 
-The names here, and the fields of every ``Memory``, are the stored format. A change to them needs a
-new version and a migration in ``migrations.py``.
+The stored format is the keys here and in ``step.py``, and the fields of ``Point``, ``Progress``,
+``Diagnostics`` and every ``Memory``. A change to them needs a new version in ``migrations.py``.
 
 A live optimizer has one run, under ``state["run"]``. Tools such as ``torch.distributed.checkpoint``
 expect an entry for each parameter and no other, so a ``state_dict`` gives each parameter its shape,
@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from .._devices import widest
-from .._loop.iteration import Method, State
+from .._loop.method import Method, State
 from .._loop.stopping import Progress
 from .._objectives.point import Point
 from .._warn import warn
@@ -33,11 +33,14 @@ _FUNCTION = "<function>"
 
 
 def pack(state: State) -> dict[str, Any]:
-    parts = {name: getattr(state, name) for name in ("point", "rule", "search", "watch")}
+    """Return the stored parts of a state as dicts, which share its tensors."""
+    parts = {name: getattr(state, name) for name in ("point", "rule", "search", "progress")}
     return {name: dict(vars(part)) for name, part in parts.items()}
 
 
 def unpack(packed: Mapping[str, Any], method: Method, like: Tensor) -> State:
+    """Return the state that ``pack`` has packed, on the device of ``like``."""
+
     def moved(value: Any) -> Any:
         if isinstance(value, list):
             return [moved(item) for item in value]
@@ -45,7 +48,7 @@ def unpack(packed: Mapping[str, Any], method: Method, like: Tensor) -> State:
             return value
         return (value.to(widest(like)) if value.dtype is torch.float64 else value).to(like.device)
 
-    kinds: dict[str, Any] = {"point": Point, "watch": Progress}
+    kinds: dict[str, Any] = {"point": Point, "progress": Progress}
     kinds.update(rule=method.rule.Memory, search=method.search.Memory)
     parts = {
         name: kind(**{field: moved(value) for field, value in packed[name].items()})
@@ -55,17 +58,17 @@ def unpack(packed: Mapping[str, Any], method: Method, like: Tensor) -> State:
 
 
 def plain(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Options that ``torch.load(weights_only=True)`` can read: a function becomes a marker."""
+    """Return the options with a marker for each function, which a checkpoint cannot hold."""
     return {name: _FUNCTION if callable(value) else value for name, value in options.items()}
 
 
 def _shapes(groups: list[dict[str, Any]]) -> list[list[list[int] | None]]:
-    """None stands for a lazy parameter, which has no shape yet."""
+    """Return the shapes of each group's parameters, with None for a lazy one."""
     return [[None if is_lazy(p) else list(p.shape) for p in group["params"]] for group in groups]
 
 
 def exported(saved: dict[str, Any], name: str, groups: list[dict[str, Any]]) -> dict[str, Any]:
-    """What torch has packed, as a copy in the stored format."""
+    """Return a copy of torch's own ``state_dict`` in the stored format."""
     state, shapes = dict(saved["state"]), _shapes(groups)
     run = {**state.pop(KEY, {}), "version": VERSION, "method": name}
     numbers = [number for group in saved["param_groups"] for number in group["params"]]
@@ -79,7 +82,7 @@ def exported(saved: dict[str, Any], name: str, groups: list[dict[str, Any]]) -> 
 
 
 def imported(saved: Any, name: str, groups: list[dict[str, Any]]) -> dict[str, Any]:
-    """A copy of ``saved`` for an optimizer with these groups, or an error that says why not."""
+    """Return a copy of ``saved`` in the form that torch loads, or raise if it does not fit."""
     run = _checked_run(saved, name, groups)
     state = {}
     for key, entry in saved["state"].items():  # what a subclass or a hook has added

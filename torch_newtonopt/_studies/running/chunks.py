@@ -10,10 +10,10 @@ from torch import Tensor
 
 from ..._batch.records import Collector
 from ..._batch.rows import as_tensor, for_each, quietly
-from ..._loop.confirmation import run_confirmed
-from ..._loop.iteration import State
+from ..._loop.driver import Driver
+from ..._loop.method import State
 from ..._loop.stopping import Goal, Outcome
-from ..._loop.verdict import examined, run_to_verdict
+from ..._loop.verdict import examined
 from ..._objectives.base import Objective
 from ..._result import COUNTERS, RUNNING
 from ..._tracing.compiled import Programs
@@ -25,12 +25,13 @@ from .last_failures import LastFailures
 from .torch_class import TorchClassMethod
 from .verification import verified
 
-# Hears how many starts have finished, with a way to their results. "start" counts within the chunk.
+# Is called with the number of finished starts, and a function that returns their table. The column
+# "start" of that table counts from the beginning of the chunk.
 Listener = Callable[[int, Callable[[], Table]], None]
 
 
 def run_chunk(job: Job, starts: Tensor, listen: Listener | None = None) -> tuple[Table, list[str]]:
-    """The chunk's results, and the warnings that the caller's process is to give."""
+    """Return the chunk's results, and the warnings that the caller's process is to give."""
     if torch.get_default_dtype() != job.default_dtype:  # in a worker process
         torch.set_default_dtype(job.default_dtype)
     chunk = _Chunk(job.private(), starts, listen or (lambda count, results: None))
@@ -78,7 +79,7 @@ class _Chunk:
                     method, objective = own.start(start, programs)
                     objective.count_start()
                     state = State.at(objective.point(x), method)
-                    outcome = run_confirmed(method, objective, state, goal)
+                    outcome = Driver(method, objective, goal).run(state)
             table = self._table(outcome, objective, goal)
             tables.append(numbered(table, torch.tensor([row], device="cpu")))
             self._listen(len(tables), partial(join, tables))
@@ -90,7 +91,7 @@ class _Chunk:
         goal = self._goal(job, x)
 
         def judged(outcome: Outcome, objective: Objective) -> tuple[Table, Tensor]:
-            """The finished starts, and those that real calls do not bear out."""
+            """Return the rows of the finished starts, and the starts that real calls dispute."""
             table = self._table(outcome, objective, goal)
             table = rows_of(table, as_tensor(outcome.status, len(x)) != RUNNING)
             if not (job.traced or job.compiles):
@@ -98,7 +99,7 @@ class _Chunk:
             return verified(self.job.plain(), table, self._starts, first)
 
         def so_far(outcome: Outcome) -> Table:
-            """The claims are examined aside, so that a checkpoint does not change the run."""
+            """Return the rows for a checkpoint. Their verdicts must not change the run's counts."""
             aside = job.objective(self._starts)
             aside.diagnostics.single = objective.diagnostics.single
             for name in COUNTERS:
@@ -106,13 +107,13 @@ class _Chunk:
             with quietly(x):
                 return judged(examined(method, aside, outcome, first.loss)[0], aside)[0]
 
-        def departed(outcomes: Collector[Outcome]) -> None:
+        def on_finished(outcomes: Collector[Outcome]) -> None:
             self._listen(outcomes.count, lambda: so_far(outcomes.collect()))
 
         with self._own_draws(self._starts), quietly(x):
             objective.count_start()
             state = State.at(first := objective.point(x), method)
-            outcome = run_to_verdict(method, objective, state, goal, departed=departed)
+            outcome = Driver(method, objective, goal, on_finished=on_finished).run(state)
             table, unverified = judged(outcome, objective)
         if not len(unverified):
             return table
@@ -132,7 +133,7 @@ class _Chunk:
         return LastFailures(goal, x) if goal is not None and job.keeps_failures else goal
 
     def _own_draws(self, starts: Tensor) -> AbstractContextManager[None]:
-        """The generators for other draws: in a later branch, a backward pass or a torch class."""
+        """Seed the draws that the study does not repeat by itself, such as a torch class's."""
         if self.job.batched and self.job.seeding is None:
             return nullcontext()
         seed = self.job.seed ^ int(digest({"starts": starts})[:15], 16)

@@ -1,9 +1,13 @@
-"""Any other ``torch.optim`` class in a study, one start at a time, under the same stop rules."""
+"""Runs another library's optimizer in a study, one start at a time, under our stop rules.
+
+Such a class has its own loop, which our driver cannot run. So the rules of ``stopping.py`` are
+tested inside the closure that it calls, and an exception ends its run.
+"""
 
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,7 +15,7 @@ from torch import Tensor
 
 from ..._batch.rows import Number, magnitude
 from ..._loop.probes import Floor, lower_point
-from ..._loop.stopping import Goal, Limits, Outcome, stop_reason
+from ..._loop.stopping import Budget, Goal, Limits, Outcome, Progress, stop_reason
 from ..._objectives.base import Objective
 from ..._objectives.point import Point
 from ..._optim.optimizer import WHOLE_RUN, make_limits
@@ -19,61 +23,19 @@ from ..._optim.options import COMMON
 from ..._result import CODES, RUNNING, Status
 
 
-class _Stop(Exception):
-    def __init__(self, outcome: Outcome) -> None:
-        self.outcome = outcome
-
-
-@dataclass
-class _Progress:
-    """Applies ``loss_tol`` to the lowest points of successive iterations, and the verdict."""
-
-    loss_tol: float
-    iteration: int = 0
-    lowest: Point | None = None
-    previous: Point | None = None
-    refuted_at: Number = math.inf  # the gradient norm of the last claim that did not stand
-
-    def verdict(self, objective: Objective, point: Point, first: Number, stalled: bool) -> float:
-        """The status of a small gradient. After a refuted claim, that must halve for the next."""
-        if stalled or point.grad_norm <= 0.5 * self.refuted_at:
-            if lower_point(objective, point, Floor.of(point, first), True)[2] == math.inf:
-                return CODES[Status.CONVERGED]
-            self.refuted_at = point.grad_norm
-        if stalled or objective.spent():
-            return CODES[Status.STALLED if stalled else Status.EVALUATION_LIMIT]
-        return RUNNING
-
-    def stall(self, point: Point, iteration: int) -> Point | None:
-        """The end of the last finished iteration, if that changed the loss too little."""
-        if iteration == self.iteration:
-            if self.lowest is None or not self.lowest.loss <= point.loss:
-                self.lowest = point
-            return None
-        old, new = self.previous, self.lowest
-        self.iteration, self.previous, self.lowest = iteration, new, point
-        if not self.loss_tol or old is None or new is None:
-            return None
-        return (
-            new if magnitude(new.loss - old.loss) <= self.loss_tol * magnitude(old.loss) else None
-        )
-
-
 @dataclass(frozen=True)
 class TorchClassMethod:
-    """A ``step`` is one iteration, unless the class has a ``max_iter`` and iterates by itself.
-
-    The stop rules are tested at every evaluation, so the class gets credit for a trial point too.
-    """
+    """A ``torch.optim`` class with its own options, and the study's limits."""
 
     kind: Callable[..., torch.optim.Optimizer]
     options: Mapping[str, Any]
     limits: Limits
-    iterates: bool
+    iterates: bool  # it has a max_iter, as LBFGS has; otherwise each step is one iteration
     maximize: bool
 
     @classmethod
     def configure(cls, kind: Any, x0: Tensor, options: Mapping[str, Any]) -> "TorchClassMethod":
+        """Divide the user's options between the class and the study."""
         accepted = inspect.signature(kind).parameters
         # The study supplies these two where the class lacks them.
         lacking = {k: v for k, v in (("loss_tol", 0.0), ("maximize", False)) if k not in accepted}
@@ -93,62 +55,107 @@ class TorchClassMethod:
             own["max_iter"] = stop["max_iter"]
             if "max_eval" in accepted:  # the study's own max_eval is the only one that binds
                 own["max_eval"] = 100 * (stop["max_iter"] + 1)
-        limits = make_limits({**stop, "maximize": maximize}, x0.dtype)
+        limits = make_limits({**stop, "maximize": maximize})
         return cls(kind, own, limits, "max_iter" in accepted, maximize)
 
     def run(
-        self,
-        objective: Objective,
-        x: Tensor,
-        shapes: tuple[torch.Size, ...],
-        goal: Goal | None,
+        self, objective: Objective, x: Tensor, shapes: tuple[torch.Size, ...], goal: Goal | None
     ) -> Outcome:
-        sizes = [shape.numel() for shape in shapes]
-        parts = zip(x[0].split(sizes), shapes, strict=True)
+        """Run from the flat ``x``, which the class sees as parameters of these shapes."""
+        parts = zip(x[0].split([shape.numel() for shape in shapes]), shapes, strict=True)
         params = [part.view(shape).clone().requires_grad_() for part, shape in parts]
-        optimizer = self.kind(params, **self.options)
-        # A class that maximizes by itself takes the loss in the user's sign.
-        sign = -1 if self.maximize and optimizer.defaults.get("maximize") else 1
-        steps, progress = 0, _Progress(self.limits.loss_tol)
-        first_loss: list[Number] = []
+        return _Run(self, objective, params, goal).to_end()
 
-        def evaluate(trial: bool, stalled: bool = False) -> Tensor:
-            point = objective.point(torch.cat([p.detach().view(1, -1) for p in params], dim=1))
-            objective.count_start()
-            first_loss[:] = first_loss or [point.loss]
-            if (flat := progress.stall(point, iterations())) is not None and not stalled:
-                point, stalled = flat, True
-            status = stop_reason(
-                self.limits, objective, point, -1 if trial else steps, stalled, first_loss[0], goal
-            )
-            if status == CODES[Status.CONVERGED] and self.limits.relative:
-                status = progress.verdict(objective, point, first_loss[0], stalled)
-                if status == RUNNING and not trial and steps >= self.limits.max_iter:
-                    status = CODES[Status.ITERATION_LIMIT]
-            # A line search may yet recover from a trial point that is not finite.
-            recover = trial and status == CODES[Status.NON_FINITE] and not objective.spent()
-            if status != RUNNING and not recover:
-                raise _Stop(Outcome(point, status))
-            for p, grad in zip(params, (sign * point.grad[0]).split(sizes), strict=True):
-                p.grad = grad.view(p.shape)
-            return x.new_tensor(sign * point.loss)
 
-        def closure() -> Any:
-            with torch.enable_grad():
-                return evaluate(trial=self.iterates and objective.counters.counts["n_eval"] > 0)
+class _Stop(Exception):
+    def __init__(self, outcome: Outcome) -> None:
+        self.outcome = outcome
 
-        def iterations() -> int:
-            state = optimizer.state.get(params[0], {}) if self.iterates else {}
-            return state.get("n_iter", steps)
 
+class _Run:
+    """One start. The rules are tested at every evaluation, so a trial point can succeed too."""
+
+    def __init__(
+        self,
+        method: TorchClassMethod,
+        objective: Objective,
+        params: list[Tensor],
+        goal: Goal | None,
+    ) -> None:
+        self._method, self._objective, self._params, self._goal = method, objective, params, goal
+        self._optimizer = method.kind(params, **method.options)
+        self._budget, self._counts = Budget.of(method.limits, objective), objective.counters.counts
+        self._first: Point | None = None
+        self._refuted_norm: Number = math.inf  # the gradient norm of the last claim that fell
+        self._lowest: dict[int, Point] = {}  # of each of the last iterations, for loss_tol
+
+    def to_end(self) -> Outcome:
+        max_iter = self._method.limits.max_iter
         try:
-            while steps <= self.limits.max_iter:
-                optimizer.step(closure)
-                steps += 1
-                if self.iterates:
-                    steps = iterations()
-                    evaluate(trial=False, stalled=steps < self.limits.max_iter)
+            while self._counts["n_iter"] <= max_iter:
+                self._optimizer.step(self._closure)
+                self._counts["n_iter"] += 1
+                if self._method.iterates:
+                    self._counts["n_iter"] = self._iterations()
+                    self._evaluate(trial=False, stalled=self._counts["n_iter"] < max_iter)
         except _Stop as stop:
-            objective.counters.counts["n_iter"] = iterations()
+            self._counts["n_iter"] = self._iterations()
             return stop.outcome
-        raise TypeError(f"{type(optimizer).__name__}.step does not call its closure")
+        raise TypeError(f"{type(self._optimizer).__name__}.step does not call its closure")
+
+    def _iterations(self) -> int:
+        state = self._optimizer.state.get(self._params[0], {}) if self._method.iterates else {}
+        return state.get("n_iter", self._counts["n_iter"])
+
+    @torch.enable_grad()
+    def _closure(self) -> Any:
+        point = self._evaluate(trial=self._method.iterates and self._first is not None)
+        # A class that maximizes by itself takes the loss in the user's sign.
+        sign = -1 if self._method.maximize and self._optimizer.defaults.get("maximize") else 1
+        grads = (sign * point.grad[0]).split([p.numel() for p in self._params])
+        for p, grad in zip(self._params, grads, strict=True):
+            p.grad = grad.view(p.shape)
+        return point.x.new_tensor(sign * point.loss)
+
+    def _evaluate(self, trial: bool, stalled: bool = False) -> Point:
+        """Return the point at the present parameters, or raise ``_Stop`` if the run ends there."""
+        objective = self._objective
+        point = objective.point(torch.cat([p.detach().view(1, -1) for p in self._params], dim=1))
+        objective.count_start()
+        first = self._first = self._first or point
+        if (last := self._stalled_by_loss_tol(point)) is not None and not stalled:
+            point, stalled = last, True
+        # A trial belongs to an iteration that is under way, which may be finished.
+        budget = replace(self._budget, last_iteration=math.inf) if trial else self._budget
+        progress = Progress(first.loss, point.loss, point.grad_norm, math.inf if stalled else 0.0)
+        status = stop_reason(budget, objective, point, progress, self._goal)
+        claims = status == CODES[Status.CONVERGED] and budget.limits.grad_tol is None
+        if claims and not self._upheld(point, progress):
+            status = CODES[Status.STALLED] if stalled else budget.status(objective)
+        # A line search may yet recover from a trial point that is not finite.
+        may_recover = trial and status == CODES[Status.NON_FINITE] and not objective.spent()
+        if status != RUNNING and not may_recover:
+            raise _Stop(Outcome(point, status))
+        return point
+
+    def _upheld(self, point: Point, progress: Progress) -> bool:
+        """Return the verdict on a small gradient. After a refuted one, the next must be half it."""
+        if not progress.stalled and point.grad_norm > 0.5 * self._refuted_norm:
+            return False
+        self._refuted_norm = point.grad_norm
+        floor = Floor.of(point, progress.first_loss)
+        return bool(lower_point(self._objective, point, floor, True)[2] == math.inf)
+
+    def _stalled_by_loss_tol(self, point: Point) -> Point | None:
+        """Return the end of the iteration that has just finished, if it gained below loss_tol."""
+        iteration, lowest = self._iterations(), self._lowest
+        if iteration in lowest:
+            if not lowest[iteration].loss <= point.loss:
+                lowest[iteration] = point
+            return None
+        self._lowest = dict([*[*lowest.items()][-2:], (iteration, point)])
+        if not self._method.limits.loss_tol or len(lowest) < 2:
+            return None
+        *_, old, new = lowest.values()
+        gained = magnitude(new.loss - old.loss) > self._method.limits.loss_tol * magnitude(old.loss)
+        return None if gained or not math.isfinite(new.loss - old.loss) else new

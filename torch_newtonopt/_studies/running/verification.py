@@ -1,12 +1,11 @@
-"""Holds the ends of a batch that ran on a trace against real calls."""
+"""Compares the ends of a batch that ran on a trace or on compiled code with real calls."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._batch.rows import Column, Number, as_tensor, for_each
-from ..._loop.confirmation import overturned
-from ..._loop.stopping import Outcome
+from ..._loop.stopping import Outcome, overturned
 from ..._objectives.point import Point
 from ..._result import CODES, Status
 from ..storage.table import Table, rows_of
@@ -14,7 +13,10 @@ from .job import Job
 
 
 def verified(plain: Job, table: Table, starts: Tensor, first: Point) -> tuple[Table, Tensor]:
-    """The rows that are borne out, with the real values, and the numbers of the other starts."""
+    """Return the rows that real calls bear out, with the real values, and the other starts.
+
+    ``first`` holds the values at the starts, which give the scale of a loss that has become tiny.
+    """
     x, rows = table["x"].to(starts.device), table["start"].numpy()
     plain = plain.part(rows)
     shaped, sign = x.view(-1, *starts.shape[1:]), -1 if plain.method.maximize else 1

@@ -6,12 +6,12 @@ from contextlib import contextmanager
 from tqdm.auto import tqdm
 
 from .._objectives.point import Point
-from .iteration import Method
+from .method import Method
 
 
 @contextmanager
 def progress_bar(method: Method, shown: bool) -> Iterator[Callable[[Point], None] | None]:
-    """A function to call with each new point, or None if there is no bar."""
+    """Give a function to call with each new point, or None if no bar is shown."""
     if not shown:
         yield None
         return

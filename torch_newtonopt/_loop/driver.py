@@ -1,0 +1,147 @@
+"""Takes a run to its end, for an optimizer's ``step``, for ``minimize`` and for a study.
+
+1. Iterate until every start has a reason to stop.
+2. If a single start got there on compiled code, confirm its end by a real call.
+3. Hand each claim of convergence to the verdict, which looks for a lower loss nearby.
+4. Stop, or go on from the lower point with an empty memory.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from .._batch.records import Collector, alone, select, survivors, take
+from .._batch.rows import Column, Flag, all_, any_, indices, not_
+from .._objectives.base import Objective
+from .._objectives.compiled import compiled_part, uncompiled
+from .._objectives.point import Point
+from .._result import CODES, RUNNING, Status
+from .iteration import iterate
+from .method import Method, State
+from .stopping import Budget, Goal, Outcome, overturned, stop_reason
+from .verdict import examined
+
+# A batch spends some hundreds of small operations on each iteration, however few starts it has,
+# and a single start only some 20. So the last few starts of a batch go on one by one.
+_FEW_STARTS, _FEW_COMPILED_STARTS = 4, 12
+
+
+class Driver:
+    """Runs a method within one budget, which begins when the driver is made.
+
+    ``on_step`` sees each new point of a single start, and may raise ``StopIteration``.
+    ``on_finished`` sees the outcomes so far whenever starts leave a batch, before their verdict.
+    """
+
+    def __init__(
+        self,
+        method: Method,
+        objective: Objective,
+        goal: Goal | None = None,
+        on_step: Callable[[Point], None] | None = None,
+        on_finished: Callable[[Collector[Outcome]], None] | None = None,
+    ) -> None:
+        self._method, self._objective, self._goal = method, objective, goal
+        self._on_step, self._on_finished = on_step, on_finished
+        self._budget = Budget.of(method.limits, objective)
+
+    def run(self, state: State) -> Outcome:
+        """Return how each start ends.
+
+        With one start, ``state`` holds the last accepted point at all times, also after an error.
+        """
+        method, objective, first_loss = self._method, self._objective, state.progress.first_loss
+        outcomes = Collector(Outcome(state.point, RUNNING), state.point.x)
+        single = len(state.point.x) == 1
+        rows: Column | None = None  # the starts that are still running, unless all are
+        while True:
+            claimed = (self._confirmed if single else self._until_stopped)(objective, state)
+            self._on_finished = None  # the starts that go on have been reported already
+            checked = state.progress.directions_checked if single else 0.0
+            outcome, checked = examined(method, objective, claimed, first_loss, checked)
+            state.progress.directions_checked = checked
+
+            refuted: Flag = outcome.status == RUNNING
+            if any_(too_late := refuted & self._budget.out_of_iterations(objective)):
+                stopped = replace(claimed, status=CODES[Status.ITERATION_LIMIT])
+                outcome, refuted = select(too_late, stopped, outcome), refuted & not_(too_late)
+            if not all_(refuted):
+                outcomes.put(outcome, not_(refuted), rows)
+                if not any_(refuted):
+                    return outcomes.collect()
+                keep = indices(refuted)
+                outcome, first_loss, objective = take([outcome, first_loss, objective], keep)
+                rows = keep if rows is None else rows[keep]
+
+            state.restart(outcome.point, method)
+            state.progress.first_loss = first_loss
+            objective.counters.add("n_iter")
+            objective.count_start()
+            if self._interrupted(state.point):
+                return Outcome(state.point, CODES[Status.STOPPED])
+
+    def _until_stopped(self, objective: Objective, state: State) -> Outcome:
+        """Iterate until every start has a reason to stop. Those that have one leave the batch."""
+        method, few = self._method, self._few(len(state.point.x))
+        outcomes = Collector(Outcome(state.point, RUNNING), state.point.x)
+        rows: Column | None = None
+        while True:
+            claim = method.rule.converged_if_stalled(state.rule)
+            status = stop_reason(
+                self._budget, objective, state.point, state.progress, self._goal, claim
+            )
+            if not all_(running := status == RUNNING):
+                outcome = Outcome(state.point, status, state.progress.nan_gradient)
+                outcomes.put(outcome, not_(running), rows)
+                if not any_(running):
+                    return outcomes.collect()
+                keep = survivors(running)
+                state, objective = take(state, keep, in_place=True), objective.take(keep)
+                rows = keep if rows is None else rows[keep]
+                self._report(outcomes)
+                if len(rows) <= few:
+                    break
+            if any_(iterate(method, objective, state)) and self._interrupted(state.point):
+                return Outcome(state.point, CODES[Status.STOPPED])
+        for row in range(len(rows)):
+            with objective.alone(row) as own:
+                outcomes.put(self._until_stopped(own, alone(state, row)), True, rows[row : row + 1])
+            self._report(outcomes)
+        return outcomes.collect()
+
+    def _confirmed(self, objective: Objective, state: State) -> Outcome:
+        """Iterate one start until it stops at a point whose values come from a real call."""
+        start, counts = state.point, objective.counters.counts
+        iterations_before, compiled = counts["n_iter"], compiled_part(objective)
+        while True:
+            outcome = self._until_stopped(objective, state)
+            if compiled is None or not compiled.unconfirmed or outcome.point.x is start.x:
+                return outcome
+            if (evaluation := compiled.confirm(outcome.point.x)) is not None:
+                break
+            # The compiled code was not the user's function, so its iterations are taken back.
+            state.restart(start, self._method)
+            counts["n_iter"] = iterations_before
+        state.point = objective.at(outcome.point.x, *evaluation)
+        if overturned(self._method.limits, outcome, state.point):
+            return self._until_stopped(uncompiled(objective), state)
+        return replace(outcome, point=state.point)
+
+    def _few(self, starts: int) -> int:
+        """Return how many of a batch's last starts go on one by one."""
+        if self._method.rule.linearizes:  # its routes and its last model are those of the batch
+            return 0
+        most = _FEW_COMPILED_STARTS if self._method.compiles else _FEW_STARTS
+        return min(most, max(starts // 4, 1))
+
+    def _report(self, outcomes: Collector[Outcome]) -> None:
+        if self._on_finished is not None:
+            self._on_finished(outcomes)
+
+    def _interrupted(self, point: Point) -> bool:
+        """Show a new point to ``on_step``, and return whether that has asked to stop."""
+        try:
+            if self._on_step is not None:
+                self._on_step(point)
+        except StopIteration:
+            return True
+        return False
