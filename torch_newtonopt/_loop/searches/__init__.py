@@ -22,7 +22,7 @@ SEARCHES: dict[str | None, type[LineSearch[Any]]] = {
 
 
 def make_search(name: str | None, **settings: Any) -> LineSearch[Any]:
-    """The named search, with those of the settings that it has and that are not None."""
+    """Return the named search, with those of the settings that it has and that are not None."""
     kind = SEARCHES[name]
     known = {field.name for field in fields(kind)}
     search = kind(**{k: v for k, v in settings.items() if k in known and v is not None})

@@ -1,4 +1,8 @@
-"""Searches that halve the step until a condition holds."""
+"""Backtracking line searches, which halve the step until a condition of decrease holds.
+
+In the formulas, ``α`` is the step length, ``d`` the direction, ``g`` the gradient at ``x``, and
+``γ`` the setting ``decrease``.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -13,16 +17,18 @@ from .line import Line, Trial
 
 @dataclass(frozen=True)
 class Armijo(LineSearch[M]):
-    """``f(x + αd) ≤ f(x) + γ α gᵀd``."""
+    """Backtracks until Armijo's condition ``f(x + αd) ≤ f(x) + γ α gᵀd`` holds."""
+
+    contraction = 0.5  # the next length, as a share of one that has failed
 
     def advance(self, line: Line, trial: Trial, passed: Flag) -> Flag:
-        line.high, line.length = trial, 0.5 * trial.length
+        line.high, line.length = trial, self.contraction * trial.length
         return True
 
 
 @dataclass(frozen=True)
 class FullStep(Armijo[NoMemory]):
-    """No search: the step is halved only where the loss or the gradient is not finite."""
+    """Takes the whole step, and halves it only where the loss or the gradient is not finite."""
 
     keeps_lr = fixed = True
 
@@ -32,7 +38,7 @@ class FullStep(Armijo[NoMemory]):
 
 @dataclass(frozen=True)
 class Cubic(Armijo[NoMemory]):
-    """``f(x + αd) ≤ f(x) − γ α³‖d‖³``: Algorithm LS of Lampariello and Sciandrone."""
+    """Backtracks until ``f(x + αd) ≤ f(x) − γ α³‖d‖³`` (Lampariello and Sciandrone's LS)."""
 
     decrease: float = 1e-9
 
@@ -43,18 +49,21 @@ class Cubic(Armijo[NoMemory]):
 
 @dataclass
 class NonmonotoneMemory:
-    losses: list[Number] = field(default_factory=list)  # of the points before this one
+    losses: list[Number] = field(
+        default_factory=list
+    )  # the latest losses, oldest first; −∞ is none
 
 
 @dataclass(frozen=True)
 class Nonmonotone(Armijo[NonmonotoneMemory]):
-    """Armijo's condition against the largest recent loss: Algorithm NL of Grippo et al."""
+    """Backtracks until ``f(x + αd) ≤ max(recent losses) + γ α gᵀd`` (Grippo et al.'s NL)."""
 
-    window: int = 10
+    window: int = 10  # how many earlier losses count: the paper's M
 
     Memory = NonmonotoneMemory
 
     def allowance(self, memory: NonmonotoneMemory, point: Point, direction: Direction) -> Number:
+        """Return ``max(recent losses) − f(x)``. A steepest descent step forgets those first."""
         if any_(direction.steepest):
             self.reset(memory, direction.steepest)
         return reduce(maximum, memory.losses, point.loss) - point.loss

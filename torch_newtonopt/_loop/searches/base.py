@@ -1,4 +1,10 @@
-"""The driver that all line searches share. A search only judges trials and picks the next."""
+"""The driver that all line searches share, which looks for a step length ``α`` along ``x + αd``.
+
+A search supplies three methods: ``passes`` is its condition of decrease, ``satisfied`` is its
+further condition for stopping, and ``advance`` picks the next length. The driver evaluates the
+trials, and deals with bounds, with values that are not finite, and with changes of the loss that
+rounding hides. To add a search, subclass ``LineSearch`` and list it in ``SEARCHES``.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -19,55 +25,59 @@ from ..._batch.rows import (
     flags,
     indices,
     magnitude,
-    maximum,
     not_,
     where,
 )
-from ..._objectives.base import Evaluation, Objective
+from ..._objectives.base import Objective
+from ..._objectives.domains import Domain
 from ..._objectives.point import Point, rounding_noise
 from ..rule import Direction, M, NoMemory, Step
-from .bounded import chord_to, not_short_of_contact
-from .line import Found, Line, Trial
-from .too_short import after_small_lr, out_of_rounding
+from .bounded import not_short_of_contact, project_trial
+from .line import Found, Judgement, Line, Trial
+from .too_short import longer_trial
 
-MAX_TRIALS = 100
-_HIDDEN = 8  # times the noise: the largest expected change that rounding may hide
-_UNEASED = 0.9999  # of the first slope: one that is still this steep has not eased
+MAX_TRIALS = 100  # as many halvings shorten a step by 1e30, far below the rounding of any dtype
+# A trial that leaves the loss as it was may have overshot a minimum. Rounding is blamed only if the
+# change that the slope predicts is at most this many times the noise.
+_HIDDEN_CHANGE = 8
+_UNCHANGED_SLOPE = 0.9999  # a slope that keeps this share of the origin's shows no curvature
 
 
 @dataclass(frozen=True)
 class LineSearch(ABC, Generic[M]):
-    """The settings of a line search. ``Memory`` is its state, as for a direction rule."""
+    """The settings of a line search. What it keeps between searches is a separate ``Memory``."""
 
-    decrease: float = 1e-4
+    decrease: float = 1e-4  # γ in Armijo's condition
 
     Memory: ClassVar[type[Any]] = NoMemory
-    uses_slope: ClassVar[bool] = False  # needs the gradient at trials that pass
-    interpolates: ClassVar[bool] = False  # needs it at those that fail, too
-    lengthens: ClassVar[bool] = False  # tries longer steps by itself
-    keeps_lr: ClassVar[bool] = False  # takes lr as its step size, however small
-    fixed: ClassVar[bool] = False  # never tries a longer step than the first
+    uses_slope: ClassVar[bool] = False  # the search needs the gradient at trials that pass
+    interpolates: ClassVar[bool] = False  # it needs the gradient at trials that fail, too
+    lengthens: ClassVar[bool] = False  # it tries longer steps by itself
+    keeps_lr: ClassVar[bool] = False  # it takes lr as its step size, however small
+    fixed: ClassVar[bool] = False  # it never tries a longer step than the first
 
     def passes(self, line: Line, trial: Trial) -> Flag:
-        """Whether the trial could be taken: by default, Armijo's condition."""
+        """Return where the trial may be taken: by default, ``f(x + αd) ≤ f(x) + γ α gᵀd``."""
         return trial.change <= line.allowance + self.decrease * trial.length * line.slope
 
     def satisfied(self, line: Line, trial: Trial) -> Flag:
-        """Whether a trial that passes ends the search."""
+        """Return where a trial that passes also ends the search."""
         return True
 
     @abstractmethod
     def advance(self, line: Line, trial: Trial, passed: Flag) -> Flag:
-        """Narrow the bracket and set the next length. Return the starts that go on."""
+        """Narrow the bracket of ``line`` and set its next length. Return the starts that go on."""
 
     def first_length(self, memory: M, proposed: Number) -> Number:
+        """Return the length of the first trial, given ``lr`` times the rule's own length."""
         return proposed
 
     def allowance(self, memory: M, point: Point, direction: Direction) -> Number:
+        """Return how far above the loss at ``point`` this search may end."""
         return 0.0
 
     def update(self, memory: M, step: Step) -> None:
-        """Learn from a step."""
+        """Record an accepted step in ``memory``."""
 
     def reset(self, memory: M, flag: Flag) -> None:
         """Forget everything about the flagged starts."""
@@ -86,7 +96,11 @@ class LineSearch(ABC, Generic[M]):
         sized: bool = False,
         may_grow: Flag = False,
     ) -> Line:
-        """A new search. ``sized`` says that the direction's own length estimates the best step."""
+        """Return a new search from ``point`` along ``direction``, whose ``gᵀd`` is ``slope``.
+
+        ``sized`` says that the direction's own length estimates the best step. ``Line`` describes
+        ``ceiling`` and ``may_grow``.
+        """
         first = self.first_length(memory, lr * direction.length)
         return Line(
             point.x,
@@ -107,7 +121,7 @@ class LineSearch(ABC, Generic[M]):
         )
 
     def finish(self, line: Line, objective: Objective) -> Found:
-        """Search to the end, evaluating only the starts that still search."""
+        """Search to the end and return the accepted points. Finished starts are not evaluated."""
         found = Collector(line.found, line.x)
         searching = finite(line.slope) & not_(objective.spent())
         rows: Column | None = None
@@ -122,77 +136,86 @@ class LineSearch(ABC, Generic[M]):
         return found.collect()
 
     def probe(self, line: Line, objective: Objective) -> Flag:
-        """Make one trial for every start, and return those that must go on."""
-        chord, bent = chord_to(x := add(line.x, line.length, line.vector), line, objective.domain)
-        trial, new, passed, blurred, unmoved = self._judge(
-            chord, x, objective.evaluate(x), objective
-        )
-        if new is not None:
+        """Make one trial for every start, update ``line``, and return the starts that go on."""
+        x = add(line.x, line.length, line.vector)
+        chord, bent = project_trial(x, line, objective.domain)
+        judged = self._judge(chord, x, objective)
+        trial, passed = judged.trial, judged.passed
+        if judged.point is not None:
             line.nan_gradient = line.nan_gradient | trial.nan_gradient
-            line.found = select(passed & not_(unmoved), Found(new, trial.length), line.found)
+            found = Found(judged.point, trial.length)
+            line.found = select(passed & not_(judged.unmoved), found, line.found)
         done = passed & self.satisfied(line, trial)
         if bent is not False:  # the path has kinks, where no condition on the slope need hold
-            done, blurred = done | (passed & bent), blurred & not_(bent)
-        longer: Number = 0.0
-        if any_(blurred | unmoved | line.grown | (line.full > 0)):
-            longer = maximum(
-                after_small_lr(line, trial, passed),
-                out_of_rounding(line, trial, passed, blurred, unmoved, self.lengthens),
-            )
-        short = longer > 0
+            done = done | (passed & bent)
+            judged.in_noise = judged.in_noise & not_(bent)
+        longer = longer_trial(line, judged, self.lengthens)
         searching: Flag = False
-        if not all_(done) or any_(short):
-            line.trials, bracket = line.trials + 1, [line.low, line.high]
-            searching = not_(done) & self.advance(line, trial, passed)
-            if any_(bent):
-                line.length = not_short_of_contact(line, objective.domain, trial, bent)
-            if any_(unmoved):
-                searching = searching & not_(unmoved & finite(line.high.length))
-            if any_(short):  # such a trial says nothing about the bracket
-                line.low, line.high = select(short, bracket, [line.low, line.high])
-                line.length, searching = where(short, longer, line.length), searching | short
+        if not all_(done) or any_(longer > 0):
+            searching = self._choose_next(line, judged, done, bent, longer, objective.domain)
             searching = searching & (line.trials < MAX_TRIALS) & not_(objective.spent())
-        if not self.uses_slope:
+        if not self.uses_slope:  # such a search is charged only for the accepted point's gradient
             objective.counters.add("n_grad", not_(searching) & (line.found.length > 0))
         return searching
 
-    def _judge(
-        self, line: Line, x: Tensor, evaluation: Evaluation, objective: Objective
-    ) -> tuple[Trial, Point | None, Flag, Flag, Flag]:
-        """The trial at ``x``, its point, and whether it passes, is blurred, and has not moved."""
-        loss, gradient = evaluation
+    def _judge(self, line: Line, x: Tensor, objective: Objective) -> Judgement:
+        """Evaluate the loss at the trial point ``x``, and the gradient if any start needs it."""
+        loss, gradient = objective.evaluate(x)
         objective.counters.add("n_loss")
         trial = Trial(line.length, loss - line.loss)
         defined = finite(loss)
-        passed = defined & self.passes(line, trial)
-        blurred = magnitude(trial.change) <= line.noise
-        unmoved: Flag = False
-        if not any_(blurred):
-            blurred = False
-        else:
-            unmoved = flags((x == line.x).all(1))
-            expected = magnitude(trial.length * line.slope)
-            blurred = blurred & (expected <= _HIDDEN * line.noise) & (loss <= line.ceiling)
-        needed = defined if self.interpolates else passed | blurred
+        judged = Judgement(trial, defined & self.passes(line, trial))
+        if any_(unchanged := magnitude(trial.change) <= line.noise):
+            judged.unmoved = flags((x == line.x).all(1))
+            hidden = magnitude(trial.length * line.slope) <= _HIDDEN_CHANGE * line.noise
+            judged.in_noise = unchanged & hidden & (loss <= line.ceiling)
+        needed = defined if self.interpolates else judged.passed | judged.in_noise
         if not any_(needed):
-            return trial, None, passed, blurred, unmoved
+            return judged
         grad, along = gradient(), line.vector
-        wants_slope = self.uses_slope or any_(blurred)
-        # A variable that rests on a bound adds no slope, even if its derivative is infinite.
-        pair = grad if objective.domain.is_whole else grad.masked_fill(along == 0, 0), along
-        new, (size, *slope) = objective.measured(x, loss, grad, x, *[pair] * wants_slope)
+        if self.uses_slope or any_(judged.in_noise):
+            # A variable that rests on a bound adds no slope, even if its derivative is infinite.
+            moving = grad if objective.domain.is_whole else grad.masked_fill(along == 0, 0)
+            point, (x_norm, trial.slope) = objective.measured(x, loss, grad, x, (moving, along))
+        else:
+            point, (x_norm,) = objective.measured(x, loss, grad, x)
         if self.uses_slope:
             objective.counters.add("n_grad", needed)
-        if wants_slope:
-            (trial.slope,) = slope
-        if any_(blurred):
-            # Where rounding hides the change of the loss, the two slopes still measure it. But if
-            # a longer trial has failed and the slope has not eased, the loss is just not falling.
-            estimate = 0.5 * trial.length * (line.slope + trial.slope)
-            flat = finite(line.high.change) & (trial.slope <= _UNEASED * line.slope)
-            estimate = where(flat, 0.0, estimate)
-            trial.change = where(blurred, estimate, trial.change)
-            passed = defined & self.passes(line, trial)
-        if not all_(usable := finite(new.grad_norm + size)):
-            trial.nan_gradient, passed = passed & not_(finite(new.grad_norm)), passed & usable
-        return trial, new, passed, blurred, unmoved
+        if any_(judged.in_noise):
+            trial.change = where(judged.in_noise, _change_from_slopes(line, trial), trial.change)
+            judged.passed = defined & self.passes(line, trial)
+        if not all_(usable := finite(point.grad_norm + x_norm)):
+            trial.nan_gradient = judged.passed & not_(finite(point.grad_norm))
+            judged.passed = judged.passed & usable
+        judged.point = point
+        return judged
+
+    def _choose_next(
+        self, line: Line, judged: Judgement, done: Flag, bent: Flag, longer: Number, domain: Domain
+    ) -> Flag:
+        """Set the length of the next trial, and return the starts that will make it.
+
+        ``advance`` chooses that length, except where ``longer`` is positive and takes its place.
+        """
+        line.trials = line.trials + 1
+        bracket = [line.low, line.high]
+        searching = not_(done) & self.advance(line, judged.trial, judged.passed)
+        if any_(bent):
+            line.length = not_short_of_contact(line, domain, judged.trial, bent)
+        if any_(judged.unmoved):  # a longer step has failed, and a shorter one cannot move either
+            searching = searching & not_(judged.unmoved & finite(line.high.length))
+        if any_(too_short := longer > 0):  # such a trial says nothing about the bracket
+            line.low, line.high = select(too_short, bracket, [line.low, line.high])
+            line.length = where(too_short, longer, line.length)
+            searching = searching | too_short
+        return searching
+
+
+def _change_from_slopes(line: Line, trial: Trial) -> Number:
+    """Return the trapezoidal estimate ``½ α (g(x) + g(x + αd))ᵀd`` of the change of the loss.
+
+    If a longer trial has failed and the slope is still the origin's, the loss does not follow its
+    gradient, and the estimate is zero.
+    """
+    contradicted = finite(line.high.change) & (trial.slope <= _UNCHANGED_SLOPE * line.slope)
+    return where(contradicted, 0.0, 0.5 * trial.length * (line.slope + trial.slope))

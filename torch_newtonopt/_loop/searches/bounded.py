@@ -12,8 +12,12 @@ from ..._objectives.domains import Domain
 from .line import Line, Trial
 
 
-def chord_to(x: Tensor, line: Line, domain: Domain) -> tuple[Line, Flag]:
-    """Move the trial ``x`` into the domain. Gives the line to it, and whether that is a new one."""
+def project_trial(x: Tensor, line: Line, domain: Domain) -> tuple[Line, Flag]:
+    """Project the trial point ``x`` into the domain, in place.
+
+    Return the line along the chord from the origin to ``x``, and the starts whose trial the
+    projection has bent. For the other starts, the chord is ``line`` itself.
+    """
     if not any_(bent := domain.excludes(x)):
         return line, False
     domain.project(x, out=x)
@@ -24,9 +28,10 @@ def chord_to(x: Tensor, line: Line, domain: Domain) -> tuple[Line, Flag]:
 
 
 def not_short_of_contact(line: Line, domain: Domain, trial: Trial, bent: Flag) -> Number:
-    """The next length, which does not pass over the one where a variable first meets its bound.
+    """Return the next length, raised to the first contact with a bound if it would skip that.
 
-    Otherwise a variable could near its bound for ever, in steps that grow ever shorter.
+    This applies when backtracking from a ``bent`` trial. Otherwise a variable could near its bound
+    for ever, in steps that grow ever shorter.
     """
     contact = domain.first_contact(line.x, line.vector)
     between = (line.length < contact) & (contact < trial.length) & (contact > line.low.length)

@@ -1,4 +1,8 @@
-"""Searches that can also lengthen the step, by doubling and bisection."""
+"""Line searches that can also lengthen the step: by doubling and bisection, or by Vogl's rule.
+
+In the formulas, ``α`` is the step length, ``d`` the direction, ``g`` the gradient, and ``σ`` the
+setting ``curvature``.
+"""
 
 from dataclasses import dataclass
 
@@ -7,20 +11,31 @@ import torch
 from ..._batch.records import select
 from ..._batch.rows import Flag, Number, divide, finite, magnitude, not_, where
 from ..rule import M, NoMemory, Step
+from .backtracking import Armijo
 from .base import LineSearch
 from .line import Line, Trial
 
-_VOGL_RISE, _VOGL_CUT, _VOGL_GROWTH = 0.04, 0.7, 1.05  # the usual constants of that rule
+# The usual constants of Vogl's rule: the relative rise of the loss that it accepts, and its factors
+# for the step size after a larger rise and after a decrease.
+_VOGL_RISE, _VOGL_CUT, _VOGL_GROWTH = 0.04, 0.7, 1.05
+# The least relative width of a bracket is eps to this power. That is below the √eps to which losses
+# can locate a smooth minimum, and well above the rounding of the lengths.
+_LEAST_WIDTH_POWER = 2 / 3
 
 
 def still_wide(line: Line) -> Flag:
-    """A narrower bracket has closed in on a kink or on noise, and its low end will do."""
-    least = torch.finfo(line.x.dtype).eps ** (2 / 3)
+    """Return where the bracket is wide enough to search on.
+
+    A narrower one has closed in on a kink or on noise, and its low end will do.
+    """
+    least = torch.finfo(line.x.dtype).eps ** _LEAST_WIDTH_POWER
     return magnitude(line.high.length - line.low.length) > least * line.low.length
 
 
 @dataclass(frozen=True)
 class _Bisection(LineSearch[M]):
+    """Doubles the length until a trial fails, and then bisects the bracket."""
+
     lengthens = True
 
     def advance(self, line: Line, trial: Trial, passed: Flag) -> Flag:
@@ -32,7 +47,7 @@ class _Bisection(LineSearch[M]):
 
 @dataclass(frozen=True)
 class Wolfe(_Bisection[NoMemory]):
-    """Armijo's condition, and ``g(x + αd)ᵀd ≥ σ gᵀd``."""
+    """Searches for Armijo's condition and the weak Wolfe condition ``g(x + αd)ᵀd ≥ σ gᵀd``."""
 
     curvature: float = 0.9
 
@@ -44,7 +59,7 @@ class Wolfe(_Bisection[NoMemory]):
 
 @dataclass(frozen=True)
 class Goldstein(_Bisection[NoMemory]):
-    """Armijo's condition, and ``f(x + αd) ≥ f(x) + σ α gᵀd``."""
+    """Searches for Armijo's condition and Goldstein's ``f(x + αd) ≥ f(x) + σ α gᵀd``."""
 
     curvature: float = 0.9
 
@@ -58,8 +73,8 @@ class CarryingMemory:
 
 
 @dataclass(frozen=True)
-class Carrying(LineSearch[CarryingMemory]):
-    """A search that begins where the last one ended."""
+class _Carrying(LineSearch[CarryingMemory]):
+    """Scales its first trial by the factor with which the last search ended."""
 
     Memory = CarryingMemory
     keeps_lr = True
@@ -75,8 +90,8 @@ class Carrying(LineSearch[CarryingMemory]):
 
 
 @dataclass(frozen=True)
-class TwoSided(Carrying, _Bisection[CarryingMemory]):
-    """A step that meets Armijo's condition while its double does not (Polak's rule)."""
+class TwoSided(_Carrying, _Bisection[CarryingMemory]):
+    """Searches for a step that meets Armijo's condition while its double does not (Polak)."""
 
     decrease: float = 0.4
 
@@ -89,15 +104,13 @@ class TwoSided(Carrying, _Bisection[CarryingMemory]):
 
 
 @dataclass(frozen=True)
-class Vogl(Carrying):
-    """Vogl's rule: grow by 5% after a fall; retry at 70% after a rise of more than 4%."""
+class Vogl(_Carrying, Armijo[CarryingMemory]):
+    """Grows the step by 5% after a decrease, and retries at 70% after a rise of more than 4%."""
+
+    contraction = _VOGL_CUT
 
     def passes(self, line: Line, trial: Trial) -> Flag:
         return trial.change <= _VOGL_RISE * magnitude(line.loss)
-
-    def advance(self, line: Line, trial: Trial, passed: Flag) -> Flag:
-        line.high, line.length = trial, _VOGL_CUT * trial.length
-        return True
 
     def update(self, memory: CarryingMemory, step: Step) -> None:
         super().update(memory, step)

@@ -1,4 +1,4 @@
-"""The judge of a rule that controls its own steps, as a damping or a trust region does."""
+"""The stand-in for a line search, where a damping or a trust region controls the step."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +11,7 @@ from .line import Line, Trial
 
 @dataclass(frozen=True)
 class OneTrial(LineSearch[NoMemory]):
-    """Takes the proposal whole if it lowers the loss. Otherwise the rule makes another."""
+    """Takes the whole step if it lowers the loss. Otherwise the rule must propose another."""
 
     fixed = True
     keeps_lr = True

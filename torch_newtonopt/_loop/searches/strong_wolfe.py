@@ -1,4 +1,4 @@
-"""The strong Wolfe search, with cubic interpolation."""
+"""The line search for the strong Wolfe conditions, by bracketing and cubic interpolation."""
 
 from dataclasses import dataclass
 
@@ -9,14 +9,14 @@ from .base import LineSearch
 from .bracketing import still_wide
 from .line import Line, Trial
 
-_INSIDE = (0.1, 0.9)  # shares of a bracket, which keep a trial away from its ends
-_WITHOUT_CUBIC = 0.25  # the share where the cubic has no minimum
-_BEYOND = (2.0, 4.0)  # multiples of the last stride, while there is no bracket
+_INSIDE = (0.1, 0.9)  # trials stay within these shares of the bracket, so that it shrinks
+_WITHOUT_CUBIC = 0.25  # the share where the cubic has no minimum, as after a loss that is NaN
+_BEYOND = (2.0, 4.0)  # without a bracket, the last increase of the length is multiplied by so much
 
 
 @dataclass(frozen=True)
 class StrongWolfe(LineSearch[NoMemory]):
-    """Armijo's condition, and ``|g(x + αd)ᵀd| ≤ σ |gᵀd|``."""
+    """Searches for Armijo's condition and ``|g(x + αd)ᵀd| ≤ σ |gᵀd|``, with ``σ = curvature``."""
 
     curvature: float = 0.9
 
@@ -31,6 +31,11 @@ class StrongWolfe(LineSearch[NoMemory]):
         return magnitude(trial.slope) <= -self.curvature * line.slope
 
     def advance(self, line: Line, trial: Trial, passed: Flag) -> Flag:
+        """Keep a minimum between ``low`` and ``high``, and try the minimum of their cubic next.
+
+        ``high`` may be the shorter of the two. Until there is a bracket, the cubic through the last
+        two trials extrapolates.
+        """
         old = line.low
         overshot = trial.slope * (line.high.length - old.length) >= 0
         line.high = select(passed, select(overshot, old, line.high), trial)
@@ -39,7 +44,8 @@ class StrongWolfe(LineSearch[NoMemory]):
         near, far = select(bracketed, line.low, old), select(bracketed, line.high, trial)
         share = _cubic_minimum(near, far)
         inside = clamp(where(finite(share), share, _WITHOUT_CUBIC), *_INSIDE)
-        # A slope that has not eased points to a wall ahead, which a cubic would only creep up to.
+        # A slope that is as steep as before points to a wall ahead. A cubic would only creep up to
+        # the wall, so bisect.
         inside = where(passed & (divide(trial.slope, old.slope) >= 1), 0.5, inside)
         beyond = clamp(where(share > 1, share, _BEYOND[1]), *_BEYOND)
         line.length = near.length + where(bracketed, inside, beyond) * (far.length - near.length)
@@ -47,10 +53,14 @@ class StrongWolfe(LineSearch[NoMemory]):
 
 
 def _cubic_minimum(near: Trial, far: Trial) -> Number:
-    """Where the cubic through two trials is least, as a share of the way; NaN if nowhere."""
+    """Return the minimiser of the cubic that has the losses and slopes of two trials.
+
+    It is given as a share of the way from ``near`` to ``far``, and is NaN if there is none.
+    """
     width = far.length - near.length
-    fall = -near.slope * width
-    # In units of the first slope the cubic is -t + b t² + c t³.
-    rise, end = divide(far.change - near.change, fall), divide(far.slope * width, fall)
-    b, c = 3 * rise + 2 - end, end - 1 - 2 * rise
+    decrease = -near.slope * width
+    # In units of the decrease that the near slope predicts, the cubic is −t + b t² + c t³.
+    change = divide(far.change - near.change, decrease)
+    end_slope = divide(far.slope * width, decrease)
+    b, c = 3 * change + 2 - end_slope, end_slope - 1 - 2 * change
     return divide(1.0, b + sqrt(b * b + 3 * c))

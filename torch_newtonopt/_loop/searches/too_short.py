@@ -1,26 +1,48 @@
-"""Trials that are too short to judge a direction by. Each function gives a longer one, or zero."""
+"""Lengthens the trials of a line search that are too short to judge a direction by.
+
+There are two causes: a small ``lr``, such as one meant for Adam, and a first length so far below
+the scale of the problem that rounding hides the step. A search that only backtracks would recover
+from neither.
+"""
 
 import torch
 
-from ..._batch.rows import Flag, Number, any_, finite, magnitude, norm, not_, where
-from .line import Line, Trial
+from ..._batch.rows import Number, any_, finite, magnitude, maximum, norm, not_, where
+from .line import Judgement, Line
 
-# Shares of the fall that the first slope predicts. On a parabola, a trial still has the first at
-# 40% of the way to the minimum, and the second at 20%.
+# The loss counts as linear while a trial achieves this share of the decrease that the slope
+# predicts. On a parabola, 0.8 holds up to 40% of the way to the minimum, and 0.9 up to 20%.
 _LINEAR_AFTER_LR, _LINEAR = 0.8, 0.9
-_UNEASED = 0.999  # of the first slope: one that is still this steep has not eased
-_LOST_STEP = 64  # roundings of x, within which a step says nothing
-_GROWTH_IF_FLAT, _GROWTH = 256.0, 4.0  # of a trial that shows nothing, and of one that is linear
+_UNCHANGED_SLOPE = 0.999  # a slope that keeps this share of the origin's shows no curvature
+_LOST_STEP = 64  # a step within this many roundings of x is mostly rounding error
+# A trial that shows no curvature is far too short. One that is merely linear grows with caution.
+_GROWTH_IF_FLAT, _GROWTH = 256.0, 4.0
 # A search that lengthens steps by itself gets this many trials to leave the rounding behind.
 _OWN_TRIALS = 20
 
 
-def after_small_lr(line: Line, trial: Trial, passed: Flag) -> Number:
-    """The rule's own length, where ``lr`` has cut the first trial to a small part of a step."""
+def longer_trial(line: Line, judged: Judgement, lengthens: bool) -> Number:
+    """Return the length to try next where the judged trial was too short, and zero elsewhere.
+
+    ``lengthens`` says that the search tries longer steps by itself.
+    """
+    rounded = judged.in_noise | judged.unmoved | line.grown
+    if not any_(rounded | (line.full > 0)):
+        return 0.0
+    full = _after_small_lr(line, judged)
+    return maximum(full, _out_of_rounding(line, judged, lengthens) if any_(rounded) else 0.0)
+
+
+def _after_small_lr(line: Line, judged: Judgement) -> Number:
+    """Return the rule's own length where ``lr`` has made the first trial too short, or zero.
+
+    That length then counts as the first one, in ``line.first``.
+    """
     first = (line.full > 0) & (line.trials == 0)
     if not any_(first):
         return 0.0
-    linear = passed & (trial.change <= _LINEAR_AFTER_LR * trial.length * line.slope)
+    trial = judged.trial
+    linear = judged.passed & (trial.change <= _LINEAR_AFTER_LR * trial.length * line.slope)
     rounding = _LOST_STEP * torch.finfo(line.x.dtype).eps * norm(line.x)
     lost = (magnitude(trial.change) <= line.noise) | (trial.length * norm(line.vector) <= rounding)
     short = first & (linear | (lost & finite(trial.change)))
@@ -28,21 +50,20 @@ def after_small_lr(line: Line, trial: Trial, passed: Flag) -> Number:
     return where(short, line.full, 0.0)
 
 
-def out_of_rounding(
-    line: Line, trial: Trial, passed: Flag, blurred: Flag, unmoved: Flag, lengthens: bool
-) -> Number:
-    """A multiple of a trial that rounding hides, in the point or in the loss.
+def _out_of_rounding(line: Line, judged: Judgement, lengthens: bool) -> Number:
+    """Return a multiple of the length where rounding hides the step or its effect, or zero.
 
-    A search that never ``lengthens`` a step then goes on growing it until the loss starts to bend.
+    Those starts are marked in ``line.grown``. Unless the search ``lengthens`` steps by itself,
+    their trials go on growing until the loss is no longer linear.
     """
-    if not any_(blurred | unmoved | line.grown):
-        return 0.0
-    flat = unmoved | (passed & blurred & (trial.slope <= _UNEASED * line.slope))
+    trial, passed = judged.trial, judged.passed
+    same_slope = trial.slope <= _UNCHANGED_SLOPE * line.slope
+    flat = judged.unmoved | (passed & judged.in_noise & same_slope)
     if lengthens:
         short = flat & (not_(passed) | (line.trials >= _OWN_TRIALS))
     else:
         linear = trial.change <= _LINEAR * trial.length * line.slope
-        short = flat | (passed & linear & (blurred | line.grown))
+        short = flat | (passed & linear & (judged.in_noise | line.grown))
     short = short & line.may_grow & not_(finite(line.high.length))
     line.grown = line.grown | short
     return where(short, trial.length * where(flat, _GROWTH_IF_FLAT, _GROWTH), 0.0)
