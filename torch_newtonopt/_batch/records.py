@@ -1,4 +1,12 @@
-"""Picking and merging the starts of dataclasses whose tensors and arrays have a row for each."""
+"""Indexing, masking and merging of records along the axis of starts.
+
+A record is a dataclass, or a list, whose tensors and NumPy arrays have a row for each start. Its
+fields may be further records. A ``float`` or a ``bool`` holds for all starts, and becomes an array
+once they differ.
+
+An ``int`` field is shared by all starts and never becomes an array: ``select`` takes it from its
+first record, whatever the flags. So a count that each start has for itself must be a float.
+"""
 
 from collections.abc import Callable
 from dataclasses import is_dataclass
@@ -12,20 +20,24 @@ from torch import Tensor
 from .rows import Column, Flag, all_, any_, for_each, index, indices, mask
 
 T = TypeVar("T")
-_SHARED = {bool, int, float, type(None)}  # values that hold for all starts
+_SHARED = {bool, int, float, type(None)}  # a value of these types holds for all starts
 
 
 def take(value: T, rows: Column, in_place: bool = False) -> T:
-    """The given starts of a tensor, of all in a list or a dataclass, or of what has a ``take``.
+    """Return the starts ``rows`` of a tensor, an array, a record, or an object with a ``take``.
 
-    Fields that held one tensor still do. With ``in_place``, matrices keep their storage and only
-    the rows that change place are copied.
+    Fields that held the same tensor still do. With ``in_place``, ``[starts, m, n]`` tensors keep
+    their storage and only the rows that change place are copied, which spoils ``value``.
     """
     return _Taker(rows, in_place).part(value)
 
 
 class _Taker:
-    """Not a recursive closure, whose cycle would hold the tensors until a garbage collection."""
+    """One call of ``take``, which indexes each object once.
+
+    A recursive closure would do, but its reference cycle would hold the tensors until a garbage
+    collection.
+    """
 
     def __init__(self, rows: Column, in_place: bool) -> None:
         self._rows, self._in_place = rows, in_place
@@ -41,7 +53,11 @@ class _Taker:
         if type(item) is ndarray:
             out = item.take(self._rows, 0)
         elif isinstance(item, Tensor):
-            out = self._matrices(item) if self._in_place and item.ndim == 3 else self._copied(item)
+            out = (
+                self._moved_in_place(item)
+                if self._in_place and item.ndim == 3
+                else self._copied(item)
+            )
         elif isinstance(item, list):
             out = [self.part(entry) for entry in item]
         elif is_dataclass(item):
@@ -56,7 +72,8 @@ class _Taker:
             self._index = index(self._rows, item)
         return item.index_select(0, self._index)
 
-    def _matrices(self, item: Tensor) -> Tensor:
+    def _moved_in_place(self, item: Tensor) -> Tensor:
+        """Move the chosen matrices to the front of ``item``, and return a view of them."""
         if self._moves is None:
             moved = indices(self._rows != np.arange(len(self._rows)))
             self._moves = [index(rows, item) for rows in (moved, self._rows[moved])]
@@ -65,18 +82,23 @@ class _Taker:
 
 
 def _with_fields(record: T, values: dict[str, Any]) -> T:
+    """Return a dataclass of the type of ``record`` with these fields, without ``__init__``."""
     out = object.__new__(type(record))
     out.__dict__ = values
     return out
 
 
 def shallow_copy(record: T) -> T:
-    """``copy.copy`` for a dataclass, at a tenth of the cost."""
+    """Return ``copy.copy`` of a dataclass, at a tenth of the cost."""
     return _with_fields(record, dict(vars(record)))
 
 
 def select(flag: Flag, a: T, b: T) -> T:
-    """``where`` over every field of two dataclasses. A field that ``b`` lacks comes from ``a``."""
+    """Return a record with the rows of ``a`` for the flagged starts, and of ``b`` for the others.
+
+    Where the flags are mixed, a field that is None in one record comes from the other, and an
+    ``int`` field comes from ``a``.
+    """
     if isinstance(flag, bool):
         return a if flag else b
     count = np.count_nonzero(flag)
@@ -84,7 +106,8 @@ def select(flag: Flag, a: T, b: T) -> T:
 
 
 def _select(flag: Column, a: Any, b: Any, masks: dict[int, Tensor]) -> Any:
-    if a is b or b is None or (kind := type(a)) is int:  # an int is bookkeeping that all share
+    """Merge one field for ``select``. ``masks`` caches ``flag`` as a tensor for each ``ndim``."""
+    if a is b or b is None or (kind := type(a)) is int:  # all starts share an int
         return a
     if kind is ndarray or type(b) is ndarray:
         return np.where(flag, a, b)
@@ -103,12 +126,15 @@ def _select(flag: Column, a: Any, b: Any, masks: dict[int, Tensor]) -> Any:
 
 
 def placed(flag: Flag, part: T, whole: T) -> T:
-    """``whole``, with the rows of ``part`` in place of those of the flagged starts."""
+    """Return ``whole`` with the flagged starts replaced by ``part``, which has only those."""
     return select(flag, take(part, np.maximum(np.cumsum(flag) - 1, 0)), whole)
 
 
 def overwritten(record: T, rows: Column, part: T) -> T:
-    """``record``, whose tensors have had those of ``part`` written over these starts."""
+    """Write the tensors of ``part`` over the starts ``rows`` of ``record``, and return ``record``.
+
+    Numbers and flags stay as they are.
+    """
     for key, item in vars(record).items():
         if isinstance(item, Tensor):
             own = item.contiguous() if 0 in item.stride() else item
@@ -119,7 +145,7 @@ def overwritten(record: T, rows: Column, part: T) -> T:
 
 
 def alone(record: T, row: int) -> T:
-    """One start of a dataclass, with Python values for its numbers and flags."""
+    """Return one start of a dataclass, with Python values for its numbers and flags."""
 
     def own(value: Any) -> Any:
         if isinstance(value, Tensor | ndarray):
@@ -132,7 +158,7 @@ def alone(record: T, row: int) -> T:
 
 
 def survivors(flag: Flag) -> Column:
-    """``indices(flag)``, ordered so that as few starts as possible change place."""
+    """Return the indices of the flagged starts, ordered so that as few as possible change place."""
     assert isinstance(flag, ndarray)
     order = np.arange(len(rows := indices(flag)))
     holes = indices(~flag[: len(rows)])
@@ -141,7 +167,10 @@ def survivors(flag: Flag) -> Column:
 
 
 class Collector(Generic[T]):
-    """Puts together a dataclass with one row per start from the answers of sub-batches."""
+    """Assembles a dataclass with a row for each start from the results of sub-batches.
+
+    ``like`` has a row for each start. A start that gets no result keeps its row of ``default``.
+    """
 
     def __init__(self, default: T, like: Tensor) -> None:
         self._base, self._starts = default, len(like)
@@ -149,11 +178,11 @@ class Collector(Generic[T]):
 
     @property
     def count(self) -> int:
-        """The starts that the pieces cover."""
+        """The number of starts whose results have come in parts of the batch."""
         return sum(len(rows) for rows, _ in self._pieces)
 
     def put(self, value: T, flag: Flag, rows: Column | None) -> None:
-        """Keep ``value`` where ``flag`` holds. It covers the starts ``rows``, or all of them."""
+        """Keep the flagged rows of ``value``, which holds the starts ``rows``, or all if None."""
         if not all_(flag):
             chosen = indices(flag)
             self._pieces.append((chosen if rows is None else rows[chosen], take(value, chosen)))
@@ -163,9 +192,11 @@ class Collector(Generic[T]):
             self._base, self._pieces = value, []
 
     def collect(self) -> T:
+        """Return the record of all starts, in their original order."""
         return self._merge(self._base, self._pieces) if self._pieces else self._base
 
     def _merge(self, base: Any, pieces: list[tuple[Column, Any]]) -> Any:
+        """Return a copy of the field ``base`` with each piece written at its rows."""
         if base is None or (type(base) is bool and all(piece is base for _, piece in pieces)):
             return base
         if is_dataclass(base):
@@ -183,7 +214,10 @@ class Collector(Generic[T]):
 
 
 def only_where(needed: Flag, default: Any, fn: Callable[..., Any], *operands: Any) -> Any:
-    """``fn`` of the needed starts' rows of the operands, and ``default`` for the other starts."""
+    """Return ``fn(*operands)`` for the needed starts, and ``default`` for the others.
+
+    ``fn`` is given only the needed rows, and is not called if there are none.
+    """
     if all_(needed):
         return fn(*operands)
     if not any_(needed):

@@ -23,12 +23,11 @@ from torch.nn.functional import linear
 
 from .._devices import widest
 
-Column: TypeAlias = NDArray[Any]
+Column: TypeAlias = NDArray[Any]  # a value for each start, or a flat array of indices of starts
 Number: TypeAlias = float | Column
 Flag: TypeAlias = bool | Column
-Measured: TypeAlias = (
-    Tensor | tuple[Tensor, Tensor]
-)  # a vector for its norm, or two for their product
+# A vector stands for its norm, and a pair of vectors for their dot product.
+Measured: TypeAlias = Tensor | tuple[Tensor, Tensor]
 
 # Outside this range a float32 sum of products may have overflowed or lost its digits.
 _SMALL, _LARGE = 1e-30, 1e30
@@ -37,7 +36,10 @@ magnitude: Callable[[Number], Number] = abs  # type: ignore[assignment]
 
 
 def quietly(x: Tensor) -> AbstractContextManager[Any]:
-    """For work on the starts ``x``. A failed start's NaN is a value, and no cause for a warning."""
+    """Return a context in which NumPy does not warn, if ``x`` has several starts.
+
+    A failed start's NaN is an ordinary value there.
+    """
     return np.errstate(all="ignore") if len(x) > 1 else nullcontext()
 
 
@@ -58,12 +60,15 @@ def finite(a: Number) -> Flag:
 
 
 def positive(a: Number) -> Flag:
-    """Above zero and finite."""
+    """Return where ``a`` is above zero and finite."""
     return (a > 0) & (a < math.inf)
 
 
 def where(flag: Flag, a: Any, b: Any) -> Any:
-    """Choose, for each start, between two numbers, vectors or matrices."""
+    """Return ``a`` for the flagged starts and ``b`` for the others: numbers, vectors or matrices.
+
+    The result may be ``a`` or ``b`` itself, and not a copy.
+    """
     if isinstance(flag, bool):
         return a if flag else b
     like = a if isinstance(a, Tensor) else b
@@ -77,6 +82,7 @@ def where(flag: Flag, a: Any, b: Any) -> Any:
 
 
 def divide(a: Number, b: Number) -> Number:
+    """Return ``a / b``, which for a zero divisor is infinite or NaN."""
     try:
         return a / b
     except ZeroDivisionError:
@@ -84,42 +90,44 @@ def divide(a: Number, b: Number) -> Number:
 
 
 def sqrt(a: Number) -> Number:
+    """Return the square root of ``a``, or NaN where ``a`` is negative."""
     if isinstance(a, ndarray):
         return np.sqrt(a)
     return math.sqrt(a) if a >= 0 else math.nan
 
 
 def minimum(a: Number, b: Number) -> Number:
-    """The smaller one, or ``b`` where either is NaN."""
+    """Return the smaller number, or ``b`` where either is NaN."""
     return where(a < b, a, b)
 
 
 def maximum(a: Number, b: Number) -> Number:
-    """The larger one, or ``b`` where either is NaN."""
+    """Return the larger number, or ``b`` where either is NaN."""
     return where(a > b, a, b)
 
 
 def clamp(a: Number, low: Number, high: Number) -> Number:
-    """``a`` moved into the interval; NaN gives ``low``."""
+    """Return ``a`` moved into ``[low, high]``, or ``low`` where ``a`` is NaN."""
     return minimum(maximum(a, low), high)
 
 
-# From the device. Each call makes it finish its work first, so ask for several values at once.
+# Transfers from the device. Each waits for the device, so ask for several values at once.
 
 
 def numbers(values: Tensor) -> Number:
-    """One value per start, in the form that this module works on."""
+    """Return a tensor of one value for each start as a ``Number`` on the host."""
     if values.shape[0] == 1:
         return values.item()
     return values.numpy(force=True).astype(np.float64).reshape(-1, 1)
 
 
 def flags(values: Tensor) -> Flag:
+    """Return a tensor of one truth value for each start as a ``Flag`` on the host."""
     return bool(values) if values.shape[0] == 1 else values.numpy(force=True).reshape(-1, 1)
 
 
 def read(*columns: Tensor) -> list[Number]:
-    """``numbers`` of several ``[starts, 1]`` tensors, in one transfer. Truth values are 0 and 1."""
+    """Return ``numbers`` of several ``[starts, 1]`` tensors in one transfer, with True as 1."""
     table = torch.cat(columns, dim=1)
     if table.shape[0] == 1:
         return table.tolist()[0]
@@ -127,17 +135,18 @@ def read(*columns: Tensor) -> list[Number]:
 
 
 def measure(*items: Measured) -> list[Number]:
-    """The norm of each vector and the dot product of each pair, in one transfer."""
-    parts = [inner(*item) if isinstance(item, tuple) else _length(item) for item in items]
+    """Return the norm of each vector and the dot product of each pair, in one transfer.
+
+    A float32 result that may have overflowed or underflowed is computed again in float64.
+    """
+    parts = [inner(*item) if isinstance(item, tuple) else _norm(item) for item in items]
     values = [numbers(parts[0])] if len(parts) == 1 else read(*parts)
     if parts[0].dtype is torch.float32:
         for i, (item, value) in enumerate(zip(items, values, strict=True)):
             size = magnitude(value) if isinstance(item, tuple) else value * value
             if not all_((size > _SMALL) & (size < _LARGE)):
-                wide = (
-                    (_widen(item[0]), _widen(item[1])) if isinstance(item, tuple) else _widen(item)
-                )
-                (values[i],) = measure(wide)
+                wide = inner(*map(_widen, item)) if isinstance(item, tuple) else _norm(_widen(item))
+                values[i] = numbers(wide)
     return values
 
 
@@ -146,54 +155,55 @@ def dot(a: Tensor, b: Tensor) -> Number:
 
 
 def norm(a: Tensor) -> Number:
-    return numbers(_length(a)) if a.dtype is torch.float64 else measure(a)[0]
+    return numbers(_norm(a)) if a.dtype is torch.float64 else measure(a)[0]
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
-    """``dot`` as a ``[starts, 1]`` tensor, for a coefficient that nothing branches on."""
+    """Return each start's ``aᵀb`` as a ``[starts, 1]`` tensor, which stays on the device."""
     return linear(a, b) if a.shape[0] == 1 else (a * b).sum(1, True)
 
 
-def _length(a: Tensor) -> Tensor:
+def _norm(a: Tensor) -> Tensor:
     return torch.linalg.vector_norm(a, dim=1, keepdim=True)
 
 
 def _widen(a: Tensor) -> Tensor:
+    """Return ``a`` in float64, on the CPU if its device has no such dtype."""
     return (a if widest(a) is torch.float64 else a.cpu()).double()
 
 
-# To the device.
+# Transfers to the device, and arithmetic on it.
 
 
 def column(a: Number | Flag, like: Tensor) -> Tensor:
-    """``a`` as a ``[starts, 1]`` tensor with the starts, the dtype and the device of ``like``."""
+    """Return ``a`` as a ``[starts, 1]`` tensor with the dtype and the device of ``like``."""
     if isinstance(a, ndarray):
         return torch.from_numpy(a).to(like.dtype).to(like.device)
-    return like.new_full((like.shape[0], 1), 1.0).mul_(a)  # which may overflow, unlike a fill
+    return like.new_full((like.shape[0], 1), 1.0).mul_(a)  # a fill would raise on overflow
 
 
 def mask(flag: Flag, like: Tensor) -> Tensor:
-    """``flag`` as a tensor that broadcasts over each start's part of ``like``."""
+    """Return ``flag`` as a tensor that broadcasts over each start's part of ``like``."""
     rows = np.full(len(like), flag) if isinstance(flag, bool) else flag
     return torch.from_numpy(rows.reshape(-1, *[1] * (like.ndim - 1))).to(like.device)
 
 
 def scale(v: Tensor, a: Number | Tensor, out: Tensor | None = None) -> Tensor:
-    """Each start's vector or matrix times its number."""
+    """Return each start's vector or matrix in ``v`` times its number in ``a``."""
     if isinstance(a, ndarray):
         a = column(a if v.ndim == 2 else a[..., None], v)
     return torch.mul(v, a, out=out)
 
 
 def add(u: Tensor, a: Number | Tensor, v: Tensor, out: Tensor | None = None) -> Tensor:
-    """``u + a v`` for vectors. For millions of values, ``out=u`` is several times as fast."""
+    """Return the vectors ``u + a v``. For millions of values, ``out=u`` is much faster."""
     if type(a) is not float and isinstance(a, ndarray | Tensor):
         return torch.addcmul(u, a if isinstance(a, Tensor) else column(a, v), v, out=out)
     return torch.add(u, v, alpha=a, out=out) if abs(a) < _LARGE else torch.add(u, v * a, out=out)
 
 
 def combine(weights: Tensor, matrix: Tensor, sign: int = 1) -> Tensor:
-    """The rows of each start's square matrix, summed with ``sign`` times its weights."""
+    """Return ``sign · wᵀM`` for ``[starts, n]`` weights and ``[starts, n, n]`` matrices."""
     if weights.shape[0] == 1:
         return torch.addmm(weights, weights, matrix[0], beta=0, alpha=sign)
     weights = weights.unsqueeze(1)
@@ -201,37 +211,41 @@ def combine(weights: Tensor, matrix: Tensor, sign: int = 1) -> Tensor:
 
 
 def times(v: Tensor, matrix: Tensor) -> Tensor:
-    """``vᵀM`` for each start, for a matrix of any shape."""
+    """Return ``vᵀM`` for ``[starts, m]`` vectors and ``[starts, m, n]`` matrices."""
     if v.shape[0] == 1:
         return torch.mm(v, matrix[0])
     return torch.bmm(v.unsqueeze(1), matrix).squeeze(1)
 
 
 def projections(v: Tensor, rows: Tensor) -> Tensor:
-    """The products of ``[starts, 1, n]`` vectors with each start's rows, as ``[starts, 1, k]``."""
+    """Return the dot products of ``[starts, 1, n]`` vectors with ``[starts, k, n]`` rows.
+
+    The result has the shape ``[starts, 1, k]``.
+    """
     if v.shape[0] == 1:
         return torch.bmm(v, rows.mT)
     return torch.bmm(rows, v.mT).mT  # in a batch that exceeds the cache, nearly twice as fast
 
 
-# Starts by their numbers, which are on the host too.
+# Indices of starts, which are on the host too.
 
 
 def indices(flag: Flag) -> Column:
-    """The starts that a mixed flag holds for."""
+    """Return the indices of the flagged starts. ``flag`` must be an array."""
     assert isinstance(flag, ndarray)
     return np.flatnonzero(flag)
 
 
 def index(rows: Column, like: Tensor) -> Tensor:
+    """Return the indices ``rows`` as a tensor on the device of ``like``."""
     return torch.from_numpy(rows).to(like.device)
 
 
 def for_each(a: Number | Flag, count: int) -> Column:
-    """``a`` as a column of ``count`` starts."""
+    """Return ``a`` as a ``[count, 1]`` array, repeating a value that holds for all starts."""
     return a if isinstance(a, ndarray) else np.full((count, 1), a)
 
 
 def as_tensor(a: Number | Flag, count: int) -> Tensor:
-    """``a`` as a flat tensor on the CPU, for a table of results."""
+    """Return ``a`` as a ``[count]`` tensor on the CPU, for a table of results."""
     return torch.from_numpy(for_each(a, count).flatten())

@@ -1,4 +1,9 @@
-"""Reads ``bounds=(low, high)``, and refuses what could be misread."""
+"""Turns the option ``bounds=(low, high)`` into box constraints on the flat vector of variables.
+
+Each side is a number, None, or a tensor that broadcasts to what it bounds. SciPy's ``Bounds`` is
+accepted too, and forms that could be misread are refused. Throughout, ``owner`` is how an error
+message names what has the bounds.
+"""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -25,14 +30,21 @@ _PAIRS = (
 
 
 def is_scipys(bounds: Any) -> bool:
+    """Return whether ``bounds`` has the two attributes of a ``scipy.optimize.Bounds``."""
     return hasattr(bounds, "lb") and hasattr(bounds, "ub")
 
 
 def _from_scipy(side: Any, likes: Sequence[Tensor]) -> Any:
-    """``Bounds`` gives a number an axis, and SciPy's users give the bounds of any ``x`` flat."""
+    """Return one side of SciPy's ``Bounds`` in a shape that broadcasts to the tensors ``likes``.
+
+    SciPy gives a single number an axis, and its users give flat bounds for an ``x`` of any shape.
+    """
     side = np.asanyarray(side)
-    if side.size == 1 or len(shapes := {p.shape for p in likes if not is_lazy(p)}) != 1:
-        return side.reshape(()) if side.size == 1 else side
+    if side.size == 1:
+        return side.reshape(())
+    shapes = {p.shape for p in likes if not is_lazy(p)}
+    if len(shapes) != 1:
+        return side
     (shape,) = shapes
     if side.ndim == 1 and side.size == shape.numel():
         return side.reshape(shape)
@@ -42,13 +54,15 @@ def _from_scipy(side: Any, likes: Sequence[Tensor]) -> Any:
 def checked_bounds(
     bounds: Any, owner: str, likes: Sequence[Tensor] = ()
 ) -> tuple[Side, Side] | None:
-    """The two sides in a form that a checkpoint can hold. A tensor stays the user's own."""
+    """Return ``(low, high)`` as floats, tensors or None, which a checkpoint can hold.
+
+    A tensor is not copied. ``likes`` are the bounded tensors, whose shape SciPy's flat bounds take.
+    """
     if bounds is None:
         return None
     if is_scipys(bounds):
-        return _side(_from_scipy(bounds.lb, likes), owner), _side(
-            _from_scipy(bounds.ub, likes), owner
-        )
+        low, high = _from_scipy(bounds.lb, likes), _from_scipy(bounds.ub, likes)
+        return _checked_side(low, owner), _checked_side(high, owner)
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError(f"{owner} has bounds={bounds!r:.200}, but it must be {_FORM}. {_PAIRS}")
     in_python = isinstance(bounds, list) or any(isinstance(side, Sequence) for side in bounds)
@@ -57,14 +71,14 @@ def checked_bounds(
             f"{owner} has bounds={bounds!r:.200}, which may be (low, high) or a pair for each of "
             f"two variables: give a tuple of two tensors. {_PAIRS}"
         )
-    return _side(bounds[0], owner), _side(bounds[1], owner)
+    return _checked_side(bounds[0], owner), _checked_side(bounds[1], owner)
 
 
 def _is_pair(side: Any) -> bool:
     return len(side) == 2 if isinstance(side, Sequence) else getattr(side, "shape", ()) == (2,)
 
 
-def _side(side: Any, owner: str) -> Side:
+def _checked_side(side: Any, owner: str) -> Side:
     if side is None or (isinstance(side, Real) and not isinstance(side, bool)):
         return None if side is None else float(side)
     try:
@@ -77,12 +91,13 @@ def _side(side: Any, owner: str) -> Side:
 
 
 def limits_of(like: Tensor, bounds: Any, owner: str, count: int = 1) -> tuple[Tensor, Tensor]:
-    """The least and the greatest value of each entry of a tensor, as flat rows.
+    """Return the lower and upper bounds of the entries of ``like``, as ``[rows, numel]`` tensors.
 
-    There is one row, unless a side has a leading axis with one for each of ``count`` starts.
+    ``rows`` is 1, or ``count`` if a side has a leading axis with a row for each start. A missing
+    bound is infinite. Raise ``ValueError`` if the bounds leave an entry no finite value.
     """
     by_row = is_scipys(bounds) and count > 1 and np.shape(bounds.lb)[: -like.ndim] == (count,)
-    sides, bounds = [], checked_bounds(bounds, owner, [] if by_row else [like])
+    bounds = checked_bounds(bounds, owner, [] if by_row else [like])
     if like.is_complex():
         if bounds is not None:
             raise ValueError(
@@ -90,6 +105,7 @@ def limits_of(like: Tensor, bounds: Any, owner: str, count: int = 1) -> tuple[Te
                 "group with bounds=None"
             )
         like = torch.view_as_real(like)
+    sides = []
     for side, default in zip(bounds or (None, None), (-math.inf, math.inf), strict=True):
         value = default if side is None else side
         values = torch.as_tensor(value, dtype=like.dtype, device=like.device).detach()
@@ -103,10 +119,8 @@ def limits_of(like: Tensor, bounds: Any, owner: str, count: int = 1) -> tuple[Te
                 f"the shape {tuple(like.shape)} that it bounds{each}"
             ) from None
     low, high = torch.broadcast_tensors(*sides)
-    if (
-        bounds is not None
-        and not (fits := (low <= high) & (low < math.inf) & (high > -math.inf)).all()
-    ):
+    fits = (low <= high) & (low < math.inf) & (high > -math.inf)
+    if bounds is not None and not fits.all():
         row, place = (~fits).nonzero()[0].tolist()
         of_start = f" of start {row}" if len(low) > 1 else ""
         raise ValueError(
@@ -117,14 +131,14 @@ def limits_of(like: Tensor, bounds: Any, owner: str, count: int = 1) -> tuple[Te
 
 
 def inside(starts: Tensor, bounds: Any) -> tuple[Tensor, Box | None]:
-    """``[count, ...]`` starts, moved into the bounds, and those."""
+    """Return the ``[count, ...]`` starts projected into the bounds, and the box if there is one."""
     box = None if bounds is None else _box([limits_of(starts[0], bounds, "the start", len(starts))])
     flat = starts.reshape(len(starts), -1)
     return starts if box is None else box.project(flat).view(starts.shape), box
 
 
 def box_of_groups(groups: Sequence[Mapping[str, Any]]) -> Box | None:
-    """The bounds of the trainable parameters, in the order of their flat vector."""
+    """Return the box of the trainable parameters' flat vector, or None if no bound is finite."""
     if all(group["bounds"] is None for group in groups):
         return None
     _refuse_trained_bounds(groups)
@@ -138,12 +152,15 @@ def box_of_groups(groups: Sequence[Mapping[str, Any]]) -> Box | None:
 
 
 def _refuse_trained_bounds(groups: Sequence[Mapping[str, Any]]) -> None:
-    """A step reads its bounds once, so one that moves with the parameters would not hold."""
-    trained = [_extent(p) for p in trainable(groups)]
+    """Raise ``ValueError`` if a bound shares memory with a trainable parameter.
+
+    A step reads its bounds once, so one that moves with the parameters would not hold.
+    """
+    trained = [_address_range(p) for p in trainable(groups)]
     for number, group in enumerate(groups):
         for side in checked_bounds(group["bounds"], group_name(number, group)) or ():
             if isinstance(side, Tensor):
-                first, last = _extent(side)
+                first, last = _address_range(side)
                 if any(max(first, start) < min(last, end) for start, end in trained):
                     raise ValueError(
                         f"{group_name(number, group)} has a bound that is itself trained by this "
@@ -152,37 +169,43 @@ def _refuse_trained_bounds(groups: Sequence[Mapping[str, Any]]) -> None:
                     )
 
 
-def _extent(tensor: Tensor) -> tuple[int, int]:
-    """The addresses of its first byte and of the one after its last."""
-    last = sum(
-        (size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True)
-    )
+def _address_range(tensor: Tensor) -> tuple[int, int]:
+    """Return the address of the tensor's first byte, and that of the byte after its last."""
+    axes = zip(tensor.shape, tensor.stride(), strict=True)
+    last = sum((size - 1) * stride for size, stride in axes)
     return tensor.data_ptr(), tensor.data_ptr() + (last + 1) * tensor.element_size()
 
 
 def named_limits(
     bounds: Any, tensors: Mapping[Any, Tensor], count: int = 1
 ) -> tuple[Tensor, Tensor]:
-    """Flat bounds for named tensors, from one pair for all or from a dict of pairs."""
+    """Return the lower and upper bounds of the named tensors, flattened and joined in order.
+
+    ``bounds`` is one pair for all tensors, or a dict of pairs by name. Each result has the shape
+    ``[n]``, or ``[count, n]`` if a bound has a row for each start.
+    """
     given = bounds if isinstance(bounds, Mapping) else dict.fromkeys(tensors, bounds)
     if unknown := [name for name in given if name not in tensors]:
         raise ValueError(f"bounds names {unknown[0]!r}, but there are only {list(tensors)}")
-    low, high = _joined(
+    low, high = _concatenated(
         limits_of(p, given.get(name), repr(name), count) for name, p in tensors.items()
     )
     return (low, high) if len(low) > 1 else (low[0], high[0])
 
 
-def _joined(limits: Iterable[tuple[Tensor, Tensor]]) -> list[Tensor]:
+def _concatenated(limits: Iterable[tuple[Tensor, Tensor]]) -> list[Tensor]:
+    """Join the results of ``limits_of`` for several tensors into ``[low, high]``."""
     sides = [*zip(*limits, strict=True)]
     rows = max((len(part) for side in sides for part in side), default=1)
     return [torch.cat([part.expand(rows, -1) for part in side], dim=1) for side in sides]
 
 
 def group_name(number: int, group: Mapping[str, Any]) -> str:
+    """Return the words by which an error message names a parameter group."""
     return f"parameter group {number}" + (f" ({group['name']!r})" if "name" in group else "")
 
 
 def _box(limits: Iterable[tuple[Tensor, Tensor]]) -> Box | None:
-    sides = _joined(limits)
+    """Return the box of the joined limits, or None if none of them is finite."""
+    sides = _concatenated(limits)
     return Box(*sides) if any(side.isfinite().any() for side in sides) else None

@@ -25,7 +25,7 @@ _SHARED = {
 
 
 def with_shared_options(doc: str, arguments: Collection[str]) -> str:
-    """``doc``, whose ``Args`` now end with those shared arguments that it does not describe."""
+    """Return ``doc`` with an entry under ``Args`` for each shared argument that has none."""
     sections = inspect.cleandoc(doc).split("\n\n")
     if not any(section.startswith("Args:") for section in sections):
         sections.insert(len(sections) - sections[-1].startswith("Examples:"), "Args:")

@@ -16,7 +16,7 @@ _PLAIN = {bool, int, float, str, type(None)}
 
 @dataclass(frozen=True)
 class Check:
-    """What an option may be, in words and as a test."""
+    """The values that an option may take: ``test`` decides, and ``wording`` ends "must be ..."."""
 
     wording: str
     test: Callable[[Any], bool]
@@ -25,7 +25,10 @@ class Check:
         return Check(f"{self.wording}, or None", lambda value: value is None or self.test(value))
 
     def __call__(self, name: str, value: Any) -> Any:
-        """The value as a plain Python object, which a checkpoint can hold."""
+        """Return ``value`` as a plain Python object, or raise ``ValueError`` if it is not allowed.
+
+        NumPy values and tensors of one element are converted, so that a checkpoint can hold them.
+        """
         if type(value) not in _PLAIN and (
             (isinstance(value, Tensor) and value.numel() == 1) or type(value).__module__ == "numpy"
         ):
@@ -35,12 +38,16 @@ class Check:
         return value
 
     def keep(self, name: str, value: Any) -> Any:
-        """The value for a parameter group: a tensor stays one, as it may be changed in place."""
+        """Check ``value`` and return it in the form that a parameter group keeps.
+
+        A tensor stays a tensor, since its owner may change it in place.
+        """
         checked = self(name, value)
         return value if isinstance(value, Tensor) else checked
 
 
 def number(wording: str, test: Callable[[Any], bool]) -> Check:
+    """Return a check for a real number, other than a bool, that passes ``test``."""
     return Check(wording, lambda v: isinstance(v, Real) and not isinstance(v, bool) and test(v))
 
 
@@ -59,6 +66,7 @@ NON_NEGATIVE = number("a finite number of at least 0", lambda v: 0 <= v < math.i
 POSITIVE = number("a finite number above 0", lambda v: 0 < v < math.inf)
 FRACTION = number("a number between 0 and 1", lambda v: 0 < v < 1)
 
+# The options of every searching method, and those of the methods with a line search.
 COMMON = {
     "lr": NON_NEGATIVE,
     "max_iter": integer(0),
@@ -72,8 +80,8 @@ COMMON = {
     "progress": BOOLEAN,
 }
 SEARCH = {"line_search": one_of(*SEARCHES), "decrease": FRACTION.or_none()}
-# What an optimizer that was stored before an option existed takes for it, whatever the default
-# has become since.
+# Options that were added after the first release. A stored optimizer that lacks one gets the value
+# given here, whatever the default has become since.
 LATER_OPTIONS = {
     "maximize": False,
     "bounds": None,
@@ -83,7 +91,8 @@ LATER_OPTIONS = {
     "pivoting": False,
 }
 
-_TORCH_NAMES = {
+# Advice for options that a user may bring from torch.optim.LBFGS, or from another method here.
+_ADVICE = {
     "line_search": "leave it out: the damping takes the place of a search",
     "line_search_fn": "use line_search, or leave it out: a search is on by default",
     "tolerance_grad": "use grad_tol, which bounds the Euclidean norm of the gradient",
@@ -93,14 +102,22 @@ _TORCH_NAMES = {
 
 
 def refuse_unknown(owner: str, given: Collection[str], known: Collection[str]) -> None:
+    """Raise ``TypeError`` for the first of the unknown options ``given``, if there is one.
+
+    The message names the class ``owner``, and suggests one of its ``known`` options.
+    """
     for name in given:
         close = difflib.get_close_matches(name, known, n=1)
         guess = f"did you mean {close[0]}?" if close else f"its options are {', '.join(known)}"
-        raise TypeError(f"{owner} has no option {name!r}: {_TORCH_NAMES.get(name, guess)}")
+        raise TypeError(f"{owner} has no option {name!r}: {_ADVICE.get(name, guess)}")
 
 
 def shared_options(groups: list[dict[str, Any]], checks: Mapping[str, Check]) -> dict[str, Any]:
-    """Check the options of every group, and return those that they all have in common."""
+    """Check the options of every parameter group, and return them without ``weight_decay``.
+
+    Raise ``ValueError`` if any other option differs between groups that have parameters. NumPy
+    values in the groups are replaced by plain ones.
+    """
     values = []
     for group in groups:
         own = {name: check(name, group[name]) for name, check in checks.items()}
@@ -112,7 +129,8 @@ def shared_options(groups: list[dict[str, Any]], checks: Mapping[str, Check]) ->
     del options["weight_decay"]
     for group, own in others:
         if "initial_lr" in first and "initial_lr" not in group:
-            own["lr"] = options["lr"]  # it was added after the scheduler, which may not update it
+            # This group was added after the scheduler was made, which may not update its lr.
+            own["lr"] = options["lr"]
         for name, value in options.items():
             if own[name] != value:
                 raise ValueError(
