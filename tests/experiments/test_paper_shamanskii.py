@@ -1,16 +1,14 @@
 """Shamanskii.PAPER against Tables 1 to 3 of Lampariello and Sciandrone."""
 
-from dataclasses import replace
-from itertools import pairwise
-
 import pytest
+from support import tensor
 
 import torch_newtonopt as no
 from experiments.shamanskii.printed import figures, saving
 from experiments.shamanskii.tables import FUNCTIONS, VARIANTS, solve
-from torch_newtonopt._linalg.gill_murray import gill_murray
-from torch_newtonopt._methods import shamanskii_rules
-from torch_newtonopt._methods.shamanskii_rules import ShamanskiiRule
+from torch_newtonopt._loop.rule import Step
+from torch_newtonopt._objectives.function import FunctionObjective
+from torch_newtonopt._optim.optimizer import configure
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
@@ -36,19 +34,18 @@ def test_oren_gives_the_printed_counts(n, variant):
 
 
 @pytest.mark.parametrize(("recheck", "hessians"), [(True, [0, 2, 3]), (False, [0])])
-def test_the_two_readings_of_step_5(recheck, hessians, monkeypatch):
-    """Every Hessian counts as much modified. The first and the fourth step are good."""
-    real, lengths = ShamanskiiRule.update, iter([1, 0, 0, 1, 1])
-
-    def update(rule, memory, step):
-        real(rule, memory, replace(step, length=next(lengths)))
-
-    monkeypatch.setattr(ShamanskiiRule, "update", update)
-    monkeypatch.setattr(shamanskii_rules, "gill_murray", lambda h, _: (gill_murray(h)[0], True))
-    options = {**no.Shamanskii.PAPER, "recheck": recheck, "max_iter": 5, "history": True}
-    result = no.minimize(lambda x: 1e3 + (x**4).sum(), [1.0], no.Shamanskii, **options)
-    counts = pairwise(entry.n_hessian for entry in result.history)
-    assert [k for k, (before, after) in enumerate(counts) if after > before] == hessians
+def test_the_two_readings_of_step_5(recheck, hessians):
+    """The Hessian is negative, and so much modified. The second and third steps are short."""
+    x = tensor([1.0])
+    rule = configure(no.Shamanskii, x[0], {**no.Shamanskii.PAPER, "recheck": recheck})[0].rule
+    objective = FunctionObjective(lambda x: -x.square().sum(), x, 0.0, None)
+    point, memory, renewed = objective.point(x), rule.Memory(), []
+    for k, length in enumerate([1.0, 0.01, 0.01, 1.0, 1.0]):
+        direction = rule.direction(memory, point, objective)
+        if objective.counters.get("n_hessian") > len(renewed):
+            renewed.append(k)
+        rule.update(memory, Step(point, point, direction.vector, -1.0, first=1.0, length=length))
+    assert renewed == hessians
 
 
 def test_the_texts_reading_is_nearer_to_the_trigonometric_row():

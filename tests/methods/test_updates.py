@@ -13,7 +13,7 @@ from support import rosenbrock
 import torch_newtonopt as no
 from torch_newtonopt._batch.rows import measure
 from torch_newtonopt._linalg.algebras import adaptive_basis, hartley, reflect
-from torch_newtonopt._linalg.definite import inverse, reflected, shifted, solve
+from torch_newtonopt._linalg.definite import absolute_factor, inverse, shifted_factor, solve
 from torch_newtonopt._linalg.gill_murray import gill_murray
 from torch_newtonopt._loop.rule import Step
 from torch_newtonopt._objectives.point import Point
@@ -171,9 +171,9 @@ def test_secant_equation_and_definiteness(
 def test_adaptive_basis_maps_s_to_y_at_any_ratio(n, seed, parallel, ratio):
     ((s, y),) = pairs(n, 1, seed, parallel)
     s, y = s[None], ratio * y[None]
-    mirrors, z = adaptive_basis(s, y, *measure((s, y), s, y), balanced=False)
+    reflectors, z = adaptive_basis(s, y, *measure((s, y), s, y), balanced=False)
     assert (z > 0).all()
-    assert (reflect(z * reflect(s, mirrors), mirrors[::-1]) - y).norm() < 1e-6 * y.norm()
+    assert (reflect(z * reflect(s, reflectors), reflectors[::-1]) - y).norm() < 1e-6 * y.norm()
 
 
 @pytest.mark.parametrize(
@@ -223,12 +223,12 @@ def test_gill_murray_follows_the_formula(n, pivoting):
 def test_spectral_modifications(seed):
     h = symmetric(5, seed)
     least = torch.linalg.eigvalsh(h)[0] + 0.1
-    factor, raised = shifted(h[None].clone(), 0.1)
+    factor, raised = shifted_factor(h[None].clone(), 0.1)
     torch.testing.assert_close(
         factor[0] @ factor[0].T, h + (0.1 - 2 * min(least, 0)) * torch.eye(5, dtype=F64)
     )
     assert raised == (least < 0)
-    (factor,), _ = reflected(h[None])
+    (factor,), _ = absolute_factor(h[None])
     assert (factor @ factor.T).numpy() == pytest.approx(scipy.linalg.sqrtm(h @ h).real)
 
 

@@ -1,4 +1,9 @@
-"""The modified Cholesky factorisation of Gill and Murray."""
+"""The modified Cholesky factorisation of Gill and Murray, for matrices that may be indefinite.
+
+Elimination replaces each pivot ``ν`` by ``max(floor, |ν|, (θ/β)²)``. Here ``θ`` is the largest
+magnitude below the pivot, and ``β² = max(max|hᵢᵢ|, max|hᵢⱼ|/√(n² − 1), eps)``. "The paper" is that
+of Lampariello and Sciandrone (JOTA 111, 2001), which uses it for Shamanskii's method.
+"""
 
 import math
 
@@ -12,9 +17,11 @@ _CHANGED = 1.5
 
 
 def gill_murray(matrix: Tensor, pivoting: bool = False) -> tuple[Tensor, Flag]:
-    """A Cholesky factor of ``H + E``, for a diagonal ``E ≥ 0``, and whether ``E`` is large.
+    """Return a lower triangular ``L`` with ``L Lᵀ = H + E``, and the starts whose ``E`` is large.
 
-    With ``pivoting``, the largest remaining diagonal entry in magnitude is eliminated next.
+    ``matrix`` is the ``[starts, n, n]`` symmetric ``H``, and ``E ≥ 0`` is diagonal. ``E`` is large
+    if any pivot has ``(θ/β)² ≥ η ν``. With ``pivoting``, the largest remaining diagonal entry in
+    magnitude is eliminated next.
     """
     # The paper leaves the least pivot open. A pivot below this one is rounding error.
     rounding = matrix.shape[1] * torch.finfo(matrix.dtype).eps
@@ -29,36 +36,40 @@ def gill_murray(matrix: Tensor, pivoting: bool = False) -> tuple[Tensor, Flag]:
 
 
 def _by_columns(matrix: Tensor, floor: Tensor, pivoting: bool) -> tuple[Tensor, Tensor]:
+    """Return the results of ``gill_murray`` by elimination, with no pivot below ``floor``.
+
+    With ``pivoting``, the rows and columns of ``matrix`` are permuted in place.
+    """
     n = matrix.shape[1]
-    largest = matrix.diagonal(dim1=1, dim2=2).abs().amax(1, keepdim=True)
-    off = matrix.tril(-1).abs().amax((1, 2)).unsqueeze(1) / math.sqrt(max(n * n - 1, 1))
-    beta2 = torch.maximum(largest, off).clamp_min(torch.finfo(matrix.dtype).eps)
+    diagonal = matrix.diagonal(dim1=1, dim2=2)
+    off_diagonal = matrix.tril(-1).abs().amax((1, 2)).unsqueeze(1) / math.sqrt(max(n * n - 1, 1))
+    beta2 = torch.maximum(diagonal.abs().amax(1, keepdim=True), off_diagonal)
+    beta2 = beta2.clamp_min(torch.finfo(matrix.dtype).eps)
     upper = torch.zeros_like(matrix)
-    order = torch.arange(n, device=matrix.device).repeat(len(matrix), 1)
-    starts = torch.arange(len(matrix), device=matrix.device).unsqueeze(1)
-    remaining = matrix.diagonal(dim1=1, dim2=2).clone()  # the diagonal of the Schur complement
+    if pivoting:
+        order = torch.arange(n, device=matrix.device).repeat(len(matrix), 1)
+        remaining = diagonal.clone()  # the diagonal of the Schur complement
     pivots, bounds = [], []
     for j in range(n):
         if pivoting:
-            _exchange(j, j + remaining[:, j:].abs().argmax(1), order, remaining, upper.mT)
-        row = matrix[starts, order[:, j : j + 1], order[:, j:]]
-        row = row - torch.bmm(upper[:, None, :j, j], upper[:, :j, j:]).squeeze(1)
+            largest = j + remaining[:, j:].abs().argmax(1)
+            _exchange(j, largest, order, remaining, upper.mT, matrix, matrix.mT)
+        row = matrix[:, j, j:] - torch.bmm(upper[:, None, :j, j], upper[:, :j, j:]).squeeze(1)
         pivot, rest = row[:, :1], row[:, 1:]
-        bound = (
-            rest.square().amax(1, keepdim=True) / beta2 if j + 1 < n else torch.zeros_like(pivot)
-        )
+        bound = rest.square().amax(1, True) / beta2 if j + 1 < n else torch.zeros_like(pivot)
         root = torch.maximum(pivot.abs(), bound).clamp_min(floor).sqrt()
         upper[:, j, j:] = torch.cat((root, rest / root), dim=1)
-        remaining[:, j:].addcmul_(upper[:, j, j:], upper[:, j, j:], value=-1)
+        if pivoting:
+            remaining[:, j:].addcmul_(upper[:, j, j:], upper[:, j, j:], value=-1)
         pivots.append(pivot)
         bounds.append(bound)
-    if pivoting:  # back to the parameters' order, and by rotations to a triangle
+    if pivoting:  # restore the variables' order, and make the factor triangular again
         upper = torch.linalg.qr(upper.take_along_dim(order.argsort(1)[:, None], 2), mode="r")[1]
     return upper.mT, (torch.cat(bounds, 1) >= _CHANGED * torch.cat(pivots, 1)).any(1)
 
 
 def _exchange(j: int, others: Tensor, *tables: Tensor) -> None:
-    """Swap entry ``j`` of each start with that start's other entry, in place."""
+    """Swap the entries ``j`` and ``others[start]`` of each start in every table, in place."""
     starts = torch.arange(len(others), device=others.device)
     for table in tables:
         table[:, j], table[starts, others] = table[starts, others], table[:, j].clone()

@@ -1,4 +1,4 @@
-"""BFGS updates of an inverse Hessian, kept as the latest pairs."""
+"""The inverse Hessian of L-BFGS, kept as the latest pairs of steps and changes of the gradient."""
 
 from dataclasses import dataclass
 
@@ -27,28 +27,33 @@ from .._batch.rows import (
 from .._devices import chunk_for
 from .._memory import shortage
 
-# A ring is allocated at once up to this many pairs, and values for each start. A larger one begins
-# with as many pairs as those values hold, and doubles when it is full.
+# The first allocation holds at most this many pairs, and this many values of s for each start. It
+# doubles whenever it is full, so that a long history costs memory only once it is used.
 _AT_ONCE, _VALUES_AT_ONCE = 128, 1 << 20
-_CACHED_VALUES = 1 << 18  # of the pairs that stay in the cache from one loop to the other
+# A large batch goes in blocks of starts whose s has about this many values, which stay in the cache
+# from the first loop to the second. A block has enough starts to pay for its calls.
+_CACHED_VALUES, _LEAST_BLOCK = 1 << 18, 8
 
 
 @dataclass
 class History:
-    """The pairs sit in a ring, scaled to ``sᵀy = 1``; an empty slot is zero in ``inverse``.
+    """A ring buffer of pairs ``(s, y)``, each scaled to ``sᵀy = 1``.
 
-    The two-loop recursion is two triangular solves with ``R``, the upper triangle of ``SᵀY`` in
-    order of age. Keeping ``R⁻¹`` makes it six matrix products, whatever the number of pairs.
+    With the pairs as the columns of ``S`` and ``Y``, let ``R`` be the upper triangle of ``SᵀY`` in
+    order of age. The two-loop recursion is two triangular solves with ``R``. Keeping ``R⁻¹`` makes
+    it six matrix products, whatever the number of pairs::
+
+        u = R⁻¹Sᵀv        r = γ (v − Y u)        H v = r + S R⁻ᵀ(u − Yᵀr)
     """
 
-    s: Tensor | None = None
-    y: Tensor | None = None
-    inverse: Tensor | None = None
+    s: Tensor | None = None  # [starts, slots, n]
+    y: Tensor | None = None  # [starts, slots, n]
+    inverse: Tensor | None = None  # R⁻¹, [starts, slots, slots]; zero for an empty slot
     slot: Number = 0.0  # where each start's next pair goes
-    used: int = 0  # no start has filled more slots than this
+    used: int = 0  # no start has filled more slots than this; an int, as all starts share it
 
     def push(self, size: int, s: Tensor, y: Tensor, sy: Number, valid: Flag) -> None:
-        """Replace the oldest of ``size`` pairs, where the new one is valid."""
+        """Add the pair, whose ``sᵀy`` is ``sy``, for the valid starts. Keep the latest ``size``."""
         if not any_(valid):
             return
         if self.s is None or self.y is None or self.inverse is None:
@@ -64,34 +69,37 @@ class History:
         old, inverse = self.s, self.inverse
         if self.used < size:
             old, inverse = old[:, : self.used], inverse[:, :, : self.used]
-        # The column of the pair that leaves has one entry, which is overwritten below.
+        # The new column of R⁻¹ is −R⁻¹Sᵀy. The oldest pair adds to it only in its own slot, which
+        # is overwritten below.
         added = torch.bmm(projections(y.unsqueeze(1), old), inverse.mT).squeeze(1).neg_()
         if isinstance(valid, np.ndarray) or isinstance(self.slot, np.ndarray):
             slots, new = for_each(self.slot, len(s)).astype(np.int64), [s, y, added]
             rows = indices(for_each(valid, len(s)))
             new = new if len(rows) == len(s) else take(new, rows)
-            _store(self.s, self.y, self.inverse, rows[:, None], slots[rows], *new)
+            _store(self.s, self.y, self.inverse, rows[:, None], slots[rows], new)
         else:
             slot = int(self.slot)
             self.s[:, slot], self.y[:, slot], self.inverse[:, slot] = s, y, 0
             self.inverse[:, :, slot] = added
             self.inverse[:, slot, slot] = 1
+        # The slot is a float, and size may be an integer that no float can hold.
         self.slot = where(valid, (self.slot + 1) % min(size, 2**53), self.slot)
 
     def apply(self, v: Tensor, gamma: Number) -> Tensor:
-        """``H v``, where ``H`` is ``gamma I`` updated with all the pairs."""
+        """Return ``H v``, where ``H`` is ``gamma I`` after the BFGS updates of all the pairs."""
         s, y, inverse, used = self.s, self.y, self.inverse, self.used
         if s is None or y is None or inverse is None or not used:
             return scale(v, gamma)
         if used < s.shape[1]:
             s, y, inverse = s[:, :used], y[:, :used], inverse[:, :used, :used]
-        block = max(chunk_for(_CACHED_VALUES, v) // (used * v.shape[1]), 8)
+        block = max(chunk_for(_CACHED_VALUES, v) // (used * v.shape[1]), _LEAST_BLOCK)
         if v.shape[0] < 2 * block:
             return _two_loops(v, gamma, s, y, inverse)
         parts = (tensor.split(block) for tensor in (v, column(gamma, v)[..., None], s, y, inverse))
         return torch.cat([_two_loops(*part) for part in zip(*parts, strict=True)])
 
     def clear(self, flag: Flag) -> None:
+        """Forget the pairs of the flagged starts."""
         if self.inverse is None:
             return
         if all_(flag):
@@ -103,6 +111,7 @@ class History:
 
 
 def _two_loops(v: Tensor, gamma: Number | Tensor, s: Tensor, y: Tensor, inverse: Tensor) -> Tensor:
+    """Return ``H v`` by the formula in ``History``."""
     v = v.unsqueeze(1)
     u = torch.bmm(projections(v, s), inverse.mT)
     r = scale(torch.baddbmm(v, u, y, alpha=-1), gamma)
@@ -111,10 +120,14 @@ def _two_loops(v: Tensor, gamma: Number | Tensor, s: Tensor, y: Tensor, inverse:
 
 
 def _store(
-    all_s: Tensor, all_y: Tensor, inverse: Tensor, rows: Column, slots: Column, *new: Tensor
+    all_s: Tensor, all_y: Tensor, inverse: Tensor, rows: Column, slots: Column, new: list[Tensor]
 ) -> None:
-    """Put a pair and its column into each of these starts' own slot, through flat indices."""
-    (s, y, added), room = new, inverse.shape[1]
+    """Write ``new``, which is ``s``, ``y`` and their column of ``R⁻¹``, into the starts' slots.
+
+    The start ``rows[i]`` uses the slot ``slots[i]``. Both are ``[count, 1]`` arrays.
+    """
+    s, y, added = new
+    room = inverse.shape[1]
     flat = index((rows * room + slots)[:, 0], s)
     all_s.view(-1, s.shape[1]).index_copy_(0, flat, s)
     all_y.view(-1, y.shape[1]).index_copy_(0, flat, y)
@@ -124,7 +137,11 @@ def _store(
 
 
 def _enlarge(s: Tensor, y: Tensor, inverse: Tensor, extra: int) -> None:
-    """Add empty slots. The tensors stay the same objects, so the loop sees a change in place."""
+    """Add ``extra`` empty slots, or raise ``OutOfMemoryError`` if they would not fit.
+
+    The tensors stay the same objects. The loop takes a field that holds a new object as assigned,
+    and would merge it with the old one, whose shape differs.
+    """
     # Both rings grow, and the second is held twice while it is copied.
     need = (3 * extra + s.shape[1]) * s[:, 0].numel() * s.element_size()
     if s.is_cpu and (lack := shortage(need)):
@@ -136,5 +153,5 @@ def _enlarge(s: Tensor, y: Tensor, inverse: Tensor, extra: int) -> None:
 
 
 def most_slots(size: int, pushes: int) -> int:
-    """The room that a ring of ``size`` pairs may take after so many of them."""
+    """Return the most slots that a ring of ``size`` pairs allocates in so many ``pushes``."""
     return min(size, max(_AT_ONCE, 2 * pushes))

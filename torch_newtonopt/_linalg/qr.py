@@ -5,9 +5,10 @@ from torch import Tensor
 
 
 def triangular_factor(matrix: Tensor) -> Tensor:
-    """``R`` of ``[starts, m, n]`` matrices with ``m ≥ n``, up to the signs of its rows.
+    """Return ``R`` of ``[starts, m, n]`` matrices with ``m ≥ n``, up to the signs of its rows.
 
-    On a GPU, torch factorises a batch one by one if it is small, or has more than 256 rows.
+    On a GPU, torch factorises a batch one matrix at a time if the batch is small or ``m > 256``, so
+    a batch there goes through Gram–Schmidt.
     """
     if matrix.is_cpu or len(matrix) == 1:
         return torch.linalg.qr(matrix, mode="r")[1]
@@ -15,7 +16,7 @@ def triangular_factor(matrix: Tensor) -> Tensor:
 
 
 def by_gram_schmidt(matrix: Tensor) -> Tensor:
-    """The modified process. Its ``R`` is as accurate as that of Householder reflections."""
+    """Return ``R`` by modified Gram–Schmidt, which gives it as accurately as Householder's QR."""
     rest = matrix.mT.clone(memory_format=torch.contiguous_format)
     factor = rest.new_zeros(*rest.shape[:2], rest.shape[1])
     for k in range(rest.shape[1]):

@@ -12,9 +12,12 @@ from .broyden_update import BroydenRule
 
 
 class BFGS(Optimizer):
-    """``H ← (I − s yᵀ/sᵀy) H (I − y sᵀ/sᵀy) + s sᵀ/sᵀy``, on a dense inverse Hessian.
+    """The quasi-Newton method of Broyden, Fletcher, Goldfarb and Shanno, on a dense matrix.
 
-    ``PAPER`` is the baseline of the adaptive-stepsize paper, on the two-sided Armijo search. The
+    With ``s`` and ``y`` the last changes of the point and of the gradient, the inverse Hessian is
+    updated as ``H ← (I − s yᵀ/sᵀy) H (I − y sᵀ/sᵀy) + s sᵀ/sᵀy``.
+
+    ``PAPER`` is the baseline of Vrahatis et al. (2000), on the two-sided Armijo search. The
     defaults search for the strong Wolfe conditions, under which no update has to be skipped.
 
     Examples:
@@ -52,9 +55,10 @@ class BFGS(Optimizer):
 
 
 class DFP(BFGS):
-    """``H ← H − H y yᵀH/yᵀHy + s sᵀ/sᵀy``, with the options of ``BFGS``.
+    """The quasi-Newton method of Davidon, Fletcher and Powell, with the options of ``BFGS``.
 
-    DFP is slow to correct a poor matrix, so its Wolfe searches are close to exact (``σ = 0.1``).
+    The inverse Hessian is updated as ``H ← H − H y yᵀH/yᵀHy + s sᵀ/sᵀy``. DFP is slow to correct a
+    poor matrix, so its Wolfe searches are close to exact (``σ = 0.1``).
 
     Examples:
         >>> import torch, torch_newtonopt as no

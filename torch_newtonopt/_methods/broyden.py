@@ -16,7 +16,7 @@ class Broyden(Optimizer):
 
     Each step divides the old matrix by ``τ = min(1, sᵀy/sᵀBs)`` and applies the rank-two update
     ``θ`` of the way from BFGS to DFP (Al-Baali's self-scaling class). The matrix starts as
-    ``(sᵀs/sᵀy) I``. None of the five papers scales it again, so ``PAPER`` is plain BFGS.
+    ``(sᵀs/sᵀy) I``. ``PAPER`` is plain BFGS, the baseline of Vrahatis et al. (2000).
 
     Args:
         theta: 0 is BFGS and 1 is DFP. None chooses ``θ ≤ 0`` and ``τ`` anew at each step, which

@@ -38,25 +38,30 @@ from .._loop.rule import Direction, Rule, Step, next_stride, steepest
 from .._objectives.base import Objective
 from .._objectives.point import Point
 
-_LARGEST_GROWTH = 1e3  # that is kept apart from the matrix, far from its underflow
+# As size grows, the matrix shrinks. Growth beyond this is moved into it, long before it underflows.
+_LARGEST_GROWTH = 1e3
+# A matrix whose first trials are below this share of the full step overshoots, and must not grow.
+_OVERSHOOTING = 0.5
+# About √eps. A smaller a (s is parallel to Hy) or ρ (H would be singular) leaves θ to rounding.
+_DEGENERATE = 1e-8
 
 
 @dataclass
 class BroydenMemory:
-    """``H = size · matrix``, so that dividing ``H`` by ``τ`` costs no pass over it."""
+    """The inverse Hessian ``H = size · matrix``. Dividing it by ``τ`` only changes ``size``."""
 
     matrix: Tensor | None = None
     size: Number = 0.0  # zero before the first valid pair
-    growth: Number = 1.0  # how much of size comes from self-scaling
+    growth: Number = 1.0  # the factor in size that comes from self-scaling
     stride: Number = 1.0  # the first trial, as a share of the full step
 
     def restart(self, flag: Flag, size: float) -> None:
-        """Begin anew where the matrix has been replaced."""
+        """Set ``size`` and forget the scaling, for the flagged starts, whose matrix is new."""
         self.size, self.growth = where(flag, size, self.size), where(flag, 1.0, self.growth)
         self.stride = where(flag, 1.0, self.stride)
 
     def record_growth(self, tau: Number) -> None:
-        """Note a division by ``τ``, and move the growth into the matrix before that underflows."""
+        """Record a division of ``H`` by ``τ``, and move a large growth into the matrix."""
         self.growth = divide(self.growth, tau)
         if self.matrix is not None and any_(self.growth > _LARGEST_GROWTH):
             factor = where(self.growth > _LARGEST_GROWTH, self.growth, 1.0)
@@ -73,17 +78,21 @@ class BroydenRule(Rule[BroydenMemory]):
 
     @property
     def shortens(self) -> bool:
-        """Whether ``stride`` is used. Scaling only enlarges the matrix, so full steps overshoot."""
+        """Whether first trials are shortened by ``stride``.
+
+        Self-scaling only ever enlarges the matrix, so its full steps tend to overshoot.
+        """
         return self.self_scaling
 
     def direction(self, memory: BroydenMemory, point: Point, objective: Objective) -> Direction:
-        """``d = −Hg``."""
+        """Return ``d = −Hg``, or a unit step down the gradient before the first valid pair."""
         if memory.matrix is None:
             return steepest(point)
         length = where(memory.size > 0, memory.size * memory.stride, divide(1.0, point.grad_norm))
         return Direction(combine(point.grad, memory.matrix, sign=-1), length)
 
     def update(self, memory: BroydenMemory, step: Step) -> None:
+        """Update ``H`` by the module's formula, for the starts where it stays positive definite."""
         s, y = step.pair()
         if memory.matrix is None:
             memory.matrix = _identity(s)
@@ -97,8 +106,7 @@ class BroydenRule(Rule[BroydenMemory]):
             return
         a = maximum(h * b - 1, 0.0)
         theta, tau = self._theta_and_tau(a, b, h, s.shape[1])
-        # A matrix that overshoots already must not grow further.
-        tau = where((memory.stride >= 0.5) & self.self_scaling, tau, 1.0)
+        tau = where((memory.stride >= _OVERSHOOTING) & self.self_scaling, tau, 1.0)
         phi = divide(1 - theta, 1 + a * theta)
         # The formula times τ/size, multiplied out: the weights of ssᵀ, swᵀ + wsᵀ and wwᵀ.
         weights = divide(tau + phi * h, size * sy), divide(-phi, sy), divide(phi - 1, wy)
@@ -113,6 +121,7 @@ class BroydenRule(Rule[BroydenMemory]):
             memory.record_growth(where(valid, tau, 1.0))
 
     def _theta_and_tau(self, a: Number, b: Number, h: Number, n: int) -> tuple[Number, Number]:
+        """Return ``θ`` and ``τ`` for ``n`` variables: adaptive ones if ``theta`` is None."""
         tau = minimum(1.0, divide(1.0, b))
         if self.theta is not None or n == 1:
             return self.theta or 0.0, tau
@@ -129,33 +138,37 @@ class BroydenRule(Rule[BroydenMemory]):
 
 
 def _identity(like: Tensor) -> Tensor:
+    """Return an ``[n, n]`` identity matrix for each row of the ``[starts, n]`` tensor ``like``."""
     return torch.ones_like(like).diag_embed()
 
 
 def _starting_size(size: Number, s: Tensor, sy: Number) -> Number:
-    """``H₀ = (sᵀs/sᵀy) I``, for the starts that have had no pair."""
+    """Return ``size``, with ``sᵀs/sᵀy`` for the starts that have had no pair: ``H₀ = size · I``."""
     return where(size == 0, divide(dot(s, s), sy), size) if any_(size == 0) else size
 
 
 def _adaptive_theta(a: Number, b: Number, h: Number) -> Number:
-    """The symmetric rank-one value ``(1 − b)/b``, held between ``(ρ − 1)/a`` and BFGS's 0.
+    """Return the symmetric rank-one update's ``θ = (1 − b)/b``, clamped to ``[(ρ − 1)/a, 0]``.
 
-    ``ρ = min(1, h (1 − √(a/(1 + a))))`` keeps it from ``−1/a``, where ``H`` loses definiteness.
+    ``ρ = min(1, h (1 − √(a/(1 + a))))`` keeps ``θ`` from ``−1/a``, where ``H`` loses definiteness.
     """
     rho = minimum(1.0, h * (1 - sqrt(a / (1 + a))))
     theta = clamp(divide(1 - b, b), divide(rho - 1, a), 0.0)
-    return where((a > 1e-8) & (rho > 1e-8), theta, 0.0)
+    return where((a > _DEGENERATE) & (rho > _DEGENERATE), theta, 0.0)
 
 
 def _adaptive_tau(tau: Number, sigma: Number, n: int) -> Number:
-    """``min(τ σ^(1/(1 − n)), σ)``, from BFGS's ``τ = min(1, 1/b)`` and ``σ = 1 + aθ``."""
+    """Return ``min(τ σ^(1/(1 − n)), σ)``, from BFGS's ``τ = min(1, 1/b)`` and ``σ = 1 + aθ``."""
     return minimum(tau * sigma ** (1 / (1 - n)), sigma)
 
 
 def _add_rank_two(
     matrix: Tensor, s: Tensor, w: Tensor, weights: tuple[Number, Number, Number], valid: Flag
 ) -> None:
-    """``matrix += p ssᵀ + q (swᵀ + wsᵀ) + r wwᵀ`` for the valid starts, in one pass."""
+    """Add ``p ssᵀ + q (swᵀ + wsᵀ) + r wwᵀ`` to the valid starts' matrices, in place.
+
+    ``weights`` is ``(p, q, r)``.
+    """
     p, q, r = (where(valid, weight, 0.0) for weight in weights)
     rows = add(scale(s, p), q, w), add(scale(s, q), r, w)
     matrix.baddbmm_(torch.stack((s, w), dim=2), torch.stack(rows, dim=1))

@@ -1,4 +1,4 @@
-"""Nonlinear conjugate gradients."""
+"""The nonlinear conjugate gradient methods of Fletcher–Reeves and Polak–Ribière."""
 
 from dataclasses import dataclass
 from types import MappingProxyType
@@ -30,8 +30,8 @@ from .._optim.options import one_of
 
 @dataclass
 class ConjugateGradientMemory:
-    vector: Tensor | None = None
-    beta: Number = 0.0
+    vector: Tensor | None = None  # the last direction
+    beta: Number = 0.0  # its weight in the next one
     curvature: Number = 0.0  # |sᵀy|/sᵀs of the last step; zero before the first
 
 
@@ -44,6 +44,11 @@ class ConjugateGradientRule(Rule[ConjugateGradientMemory]):
     def direction(
         self, memory: ConjugateGradientMemory, point: Point, objective: Objective
     ) -> Direction:
+        """Return ``d = −g + β d``, or ``−g`` where that does not descend.
+
+        The first trial is ``−gᵀd / (c dᵀd)``: the minimum along ``d`` if the curvature ``c`` of the
+        last step still holds.
+        """
         if memory.vector is None:
             return steepest(point)
         down = -point.grad
@@ -56,13 +61,17 @@ class ConjugateGradientRule(Rule[ConjugateGradientMemory]):
         return Direction(vector, where(positive(length), length, divide(1.0, point.grad_norm)))
 
     def update(self, memory: ConjugateGradientMemory, step: Step) -> None:
+        """Store the step's direction and curvature, and ``β`` for the new gradient ``g₊``.
+
+        Fletcher–Reeves has ``β = g₊ᵀg₊/gᵀg``, and Polak–Ribière has ``β = g₊ᵀ(g₊ − g)/gᵀg``.
+        """
         old, new = step.old, step.new
-        base = old.grad_norm * old.grad_norm
-        beta = limit = divide(new.grad_norm * new.grad_norm, base)
+        old_square = old.grad_norm * old.grad_norm
+        beta = fletcher_reeves = divide(new.grad_norm * new.grad_norm, old_square)
         if self.formula != "fr":
-            beta = divide(dot(new.grad, new.grad - old.grad), base)
+            beta = divide(dot(new.grad, new.grad - old.grad), old_square)
         if self.formula == "pr-fr":
-            beta = clamp(beta, -limit, limit)
+            beta = clamp(beta, -fletcher_reeves, fletcher_reeves)
         memory.vector, memory.beta = step.vector, where(finite(beta), beta, 0.0)
         slope, size = measure((new.grad, step.vector), (step.vector, step.vector))
         memory.curvature = divide(magnitude(slope - step.slope), step.length * size)
@@ -76,9 +85,9 @@ class ConjugateGradientRule(Rule[ConjugateGradientMemory]):
 
 
 class ConjugateGradient(Optimizer):
-    """``d ← −g + β d``, with a restart from ``−g`` whenever that does not descend.
+    """Nonlinear conjugate gradients: ``d ← −g + β d``, or ``−g`` if that does not descend.
 
-    ``PAPER`` is the baseline of the adaptive-stepsize paper, on the two-sided Armijo search. The
+    ``PAPER`` is the baseline of Vrahatis et al. (2000), on the two-sided Armijo search. The
     defaults search for the strong Wolfe conditions with ``σ = 0.1``, which conjugacy relies on.
 
     Args:

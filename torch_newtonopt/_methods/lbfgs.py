@@ -1,4 +1,4 @@
-"""Limited-memory BFGS."""
+"""Limited-memory BFGS. Its pairs and its two-loop recursion are in ``_linalg/history.py``."""
 
 from dataclasses import dataclass
 from types import MappingProxyType
@@ -29,6 +29,7 @@ class LBFGSRule(Rule[LBFGSMemory]):
     Memory = LBFGSMemory
 
     def direction(self, memory: LBFGSMemory, point: Point, objective: Objective) -> Direction:
+        """Return ``d = −Hg``, which is a unit step down the gradient before the first pair."""
         gamma = where(memory.gamma > 0, memory.gamma, divide(1.0, point.grad_norm))
         return Direction(memory.apply(point.grad, gamma).neg_())
 
@@ -49,10 +50,10 @@ class LBFGSRule(Rule[LBFGSMemory]):
 
 
 class LBFGS(Optimizer):
-    """The BFGS updates of the latest steps, applied to ``(sᵀy/yᵀy) I``.
+    """Limited-memory BFGS: the updates of the latest steps, applied to ``(sᵀy/yᵀy) I``.
 
     A step takes the same few tensor operations for any history size. ``PAPER`` is the baseline
-    of the low-complexity paper, with its smallest history; add ``target_loss``.
+    of Di Fiore et al. (2005), with its smallest history; add ``target_loss``.
 
     Args:
         history_size: The number of pairs kept. Each takes two vectors. A long history is

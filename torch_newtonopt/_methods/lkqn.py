@@ -1,4 +1,7 @@
-"""Quasi-Newton in an algebra that adapts to the latest step."""
+"""LkQN: a quasi-Newton method in O(n) memory, whose eigenvectors adapt to the latest step.
+
+The updates and directions that it shares with LQN are in ``structured.py``.
+"""
 
 from dataclasses import dataclass
 from types import MappingProxyType
@@ -12,11 +15,13 @@ from .._linalg.algebras import adaptive_basis, reflect, reflected_diagonal, upda
 from .._optim.bounds import Bounds
 from .._optim.optimizer import Optimizer
 from .._optim.options import BOOLEAN, one_of
-from .structured import Fit, StructuredMemory, StructuredRule, choose_mirrors
+from .structured import Fit, StructuredMemory, StructuredRule, choose_reflectors
 
 
 @dataclass(frozen=True)
 class LkQNRule(StructuredRule):
+    """The rule for ``A = U diag(z) Uᵀ`` where ``U`` is two Householder reflections."""
+
     algorithm: int | str
 
     def into_basis(self, memory: StructuredMemory, v: Tensor) -> Tensor:
@@ -26,25 +31,30 @@ class LkQNRule(StructuredRule):
         return reflect(v, memory.mirrors[::-1])
 
     def fit(self, memory: StructuredMemory, z: Tensor, s: Tensor, y: Tensor, sy: Number) -> Fit:
+        """Return the reflectors and the ``z`` of the next matrix, in the basis of ``s`` and ``y``.
+
+        Algorithm 1 has ``z = Uᵀy / Uᵀs``. Algorithm 2 has ``z = diag(UᵀBU)``, where ``B`` is the
+        BFGS update of ``A``. The modified Algorithm 2 keeps the old ``U`` while ``Uᵀy / Uᵀs > 0``.
+        """
         pair = s, y, sy, memory.s_size, memory.y_size
         if self.algorithm == 1:
             return adaptive_basis(*pair, self.scaled)
         old_s = self.into_basis(memory, s)
-        stay: Flag = False
+        keep_basis: Flag = False
         if self.algorithm == "modified":
-            stay = flags((self.into_basis(memory, y) / old_s > 0).all(1))
-            if all_(stay):
+            keep_basis = flags((self.into_basis(memory, y) / old_s > 0).all(1))
+            if all_(keep_basis):
                 return super().fit(memory, z, s, y, sy)
-        mirrors, _ = adaptive_basis(*pair, self.scaled)
-        if any_(stay):
-            mirrors = choose_mirrors(mask(not_(stay), s), mirrors, memory.mirrors)
-        change = [*memory.mirrors[::-1], *mirrors]
+        reflectors, _ = adaptive_basis(*pair, self.scaled)
+        if any_(keep_basis):
+            reflectors = choose_reflectors(mask(not_(keep_basis), s), reflectors, memory.mirrors)
+        old_to_new = [*memory.mirrors[::-1], *reflectors]
         a_s = z * old_s
-        return mirrors, updated_diagonal(
-            reflected_diagonal(z, change),
-            reflect(y, mirrors),
+        return reflectors, updated_diagonal(
+            reflected_diagonal(z, old_to_new),
+            reflect(y, reflectors),
             sy,
-            reflect(a_s, change),
+            reflect(a_s, old_to_new),
             inner(old_s, a_s),
         )
 

@@ -1,4 +1,7 @@
-"""Quasi-Newton in the Hartley algebra."""
+"""LQN: a quasi-Newton method in O(n) memory, whose eigenvectors are the Hartley basis.
+
+The updates and directions that it shares with LkQN are in ``structured.py``.
+"""
 
 from dataclasses import dataclass
 from types import MappingProxyType

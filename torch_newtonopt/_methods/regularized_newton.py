@@ -14,7 +14,7 @@ from torch.optim.optimizer import ParamsT
 
 from .._batch.rows import Flag, Number, clamp, column, divide, where
 from .._curvature.hessians import Curvature
-from .._linalg.definite import shifted, solve
+from .._linalg.definite import shifted_factor, solve
 from .._loop.rule import Direction, Rule, Step
 from .._objectives.base import Objective
 from .._objectives.point import Point
@@ -22,19 +22,23 @@ from .._optim.bounds import Bounds
 from .._optim.optimizer import Optimizer
 from .._optim.options import BOOLEAN, Check, integer
 
-_DAMPINGS = (1e-30, 1e30)  # the range that float32 can hold
+_DAMPING_RANGE = (1e-30, 1e30)  # well within what float32 can hold
 Shift = str | Callable[[Tensor], Tensor | float] | None
 
 
 def adapt_damping(damping: Number, step: Step) -> Number:
-    """The next multiple of ``‖g‖`` in the shift: lower after a full step, higher after a cut."""
+    """Return the next multiple of ``‖g‖`` in the shift, from the outcome of the line search.
+
+    It doubles if the first trial was cut. Otherwise it halves, and is also divided by the factor by
+    which the search has lengthened the step.
+    """
     share = divide(step.length, step.first)
-    return clamp(damping * where(share >= 1, divide(0.5, share), 2.0), *_DAMPINGS)
+    return clamp(damping * where(share >= 1, divide(0.5, share), 2.0), *_DAMPING_RANGE)
 
 
 @dataclass
 class RegularizedNewtonMemory:
-    damping: Number = 1.0
+    damping: Number = 1.0  # the shift is this multiple of ‖g‖
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,10 @@ class RegularizedNewtonRule(Rule[RegularizedNewtonMemory]):
     def direction(
         self, memory: RegularizedNewtonMemory, point: Point, objective: Objective
     ) -> Direction:
+        """Return the solution ``d`` of ``(H + E) d = −g``, for the shift ``E``.
+
+        If the rule is ``guarded``, ``E`` is raised until the matrix is positive definite.
+        """
         matrix = Curvature(objective, point).hessian()
         shift: Number = 0.0
         if callable(self.shift):
@@ -55,7 +63,7 @@ class RegularizedNewtonRule(Rule[RegularizedNewtonMemory]):
         elif self.shift is not None:
             shift = memory.damping * point.grad_norm
         if self.guarded:
-            factor, _ = shifted(matrix, shift)
+            factor, _ = shifted_factor(matrix, shift)
             return Direction(-solve(factor, point.grad))
         matrix.diagonal(dim1=1, dim2=2).add_(column(shift, matrix))
         return Direction(-torch.linalg.solve_ex(matrix, point.grad.unsqueeze(2))[0].squeeze(2))
@@ -76,6 +84,7 @@ class RegularizedNewtonRule(Rule[RegularizedNewtonMemory]):
 
 
 def _as_matrix(shift: Tensor | float, x: Tensor) -> Tensor:
+    """Return the number, diagonal or matrix from the user's ``shift`` as an ``[n, n]`` matrix."""
     value, n = torch.as_tensor(shift, dtype=x.dtype, device=x.device).detach(), len(x)
     if value.shape not in ((), (n,), (n, n)):
         raise ValueError(

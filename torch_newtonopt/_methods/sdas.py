@@ -30,6 +30,7 @@ class SDASRule(Rule[SDASMemory]):
     Memory = SDASMemory
 
     def direction(self, memory: SDASMemory, point: Point, objective: Objective) -> Direction:
+        """Return ``−g`` with the length ``ω ‖s‖/‖y‖``, or the initial step without an estimate."""
         known, down = memory.size > 0, -point.grad
         initial = self.initial_step or divide(1.0, point.grad_norm)
         vector = down if memory.shares is None else where(known, down * memory.shares, down)
@@ -39,6 +40,7 @@ class SDASRule(Rule[SDASMemory]):
         self.estimate(memory, *step.pair())
 
     def estimate(self, memory: SDASMemory, s: Tensor, y: Tensor) -> None:
+        """Store ``‖s‖/‖y‖`` for the changes ``s`` of the point and ``y`` of the gradient."""
         size = divide(*measure(s, y))
         memory.size = where(positive(size), size, 0.0)
 
@@ -50,15 +52,15 @@ class SDAS(Optimizer):
     """Steepest descent with the step ``ω ‖s‖/‖y‖``, the inverse of a local Lipschitz constant.
 
     ``s`` and ``y`` are the last changes of the point and the gradient (Vrahatis, Androulakis,
-    Lambrinos and Magoulas, 2000). With a line search this is the
-    paper's SDAS-2; with ``line_search=None``, its plain SDAS.
+    Lambrinos and Magoulas, 2000). With a line search this is the paper's SDAS-2; with
+    ``line_search=None``, its plain SDAS.
 
     ``PAPER`` has ``ω = ½`` and the two-sided Armijo search. The defaults take ``ω = 1`` under the
     nonmonotone search, which lets nearly every step stand, and a first step of unit length, which
     does not saturate a network's units.
 
     Args:
-        relaxation: ``ω``.
+        relaxation: The factor ``ω`` of the step size.
         initial_step: The step size where there is no estimate. None means ``1/‖g‖``.
 
     Examples:

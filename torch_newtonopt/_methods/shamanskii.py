@@ -36,7 +36,7 @@ class Shamanskii(Optimizer):
         modification: ``"shift"`` adds a multiple of the identity, ``"eigen"`` takes the magnitudes
             of the eigenvalues, and ``"cholesky"`` is Gill and Murray's.
         pivoting: Let Gill and Murray's factorisation take the largest diagonal entry first.
-        min_decrease: The paper's ``c_f``.
+        min_decrease: The relative decrease of the loss in a good step (the paper's ``c_f``).
         secant: Apply the BFGS updates of the steps since the last Hessian.
         max_size: The most parameters for which the dense Hessian is formed.
 

@@ -1,4 +1,4 @@
-"""When a Hessian is renewed, and how it is used until then.
+"""The direction rules of Shamanskii's method, which uses one Hessian for several steps.
 
 F. Lampariello and M. Sciandrone, "Global convergence technique for the Newton method with periodic
 Hessian evaluation", JOTA 111, 2001. Its Algorithm AS, with the period ``p``::
@@ -6,7 +6,7 @@ Hessian evaluation", JOTA 111, 2001. Its Algorithm AS, with the period ``p``::
     Step 2.  If k = ip or u = 1: make H(x) positive definite, as Ĥ, and set u by test (15).
     Step 3.  Otherwise keep Ĥ.
     Step 4.  Solve Ĥ d = −g, and find α by Algorithm LS (9), the search "cubic".
-    Step 5.  If α ≥ c_α, or the loss fell by at least c_f |f|, set u = 0.
+    Step 5.  If α ≥ c_α, or the loss decreased by at least c_f |f|, set u = 0.
 
 Steps 0 and 1, the start and the stop, are the loop's.
 
@@ -24,7 +24,7 @@ from torch import Tensor
 from .._batch.records import take
 from .._batch.rows import Flag, Number, all_, any_, clamp, index, indices, magnitude, not_, where
 from .._curvature.hessians import Curvature
-from .._linalg.definite import inverse, reflected, shifted, solve
+from .._linalg.definite import absolute_factor, inverse, shifted_factor, solve
 from .._linalg.gill_murray import gill_murray
 from .._loop.rule import Direction, Rule, Step
 from .._objectives.base import Objective
@@ -32,12 +32,18 @@ from .._objectives.point import Point
 from .broyden_update import BroydenMemory, BroydenRule
 from .regularized_newton import adapt_damping
 
-_LONG_STEP = 0.1  # the paper's c_α
+_LONG_STEP = 0.1  # the paper's c_α: a step of this share of the first trial vouches for Ĥ
+# The default period starts at the paper's value. The cap keeps a large Ĥ from going stale.
+_FIRST_PERIOD, _LONGEST_PERIOD = 10.0, 100.0
 
 
 @dataclass
 class ShamanskiiMemory(BroydenMemory):
-    """``matrix`` is the Cholesky factor of ``Ĥ``, or under the secant rule its updated inverse."""
+    """The state of Algorithm AS.
+
+    The inherited ``matrix`` is the Cholesky factor of ``Ĥ``. Under the secant rule it is ``Ĥ⁻¹``
+    with its BFGS updates, and only that rule uses the other inherited fields.
+    """
 
     k: Number = 0.0  # steps since the start or the last reset
     last: Number = 0.0  # k at the last Hessian that the period asked for
@@ -48,7 +54,7 @@ class ShamanskiiMemory(BroydenMemory):
 
 @dataclass(frozen=True)
 class ShamanskiiRule(Rule[ShamanskiiMemory]):
-    """Algorithm AS."""
+    """Algorithm AS, which keeps the Cholesky factor of ``Ĥ`` between Hessians."""
 
     period: int | None
     adaptive: bool
@@ -66,32 +72,40 @@ class ShamanskiiRule(Rule[ShamanskiiMemory]):
 
     def update(self, memory: ShamanskiiMemory, step: Step) -> None:
         long = step.length >= _LONG_STEP * step.first
-        fell = step.old.loss - step.new.loss >= self.min_decrease * magnitude(step.old.loss)
-        doubted = memory.modified if self.recheck else memory.poor
-        memory.poor = doubted & not_(long | fell)  # Step 5
-        _follow_damping(memory, step)
+        good = step.old.loss - step.new.loss >= self.min_decrease * magnitude(step.old.loss)
+        suspect = memory.modified if self.recheck else memory.poor
+        memory.poor = suspect & not_(long | good)  # Step 5
+        _update_damping(memory, step)
         memory.k = memory.k + 1
 
     def _keep_or_renew(
         self, memory: ShamanskiiMemory, point: Point, objective: Objective
     ) -> tuple[Tensor, Flag]:
-        """The matrix to step with, and the starts for which it is new."""
+        """Return the matrix to step with, and the starts for which it has just been renewed."""
         period = self.period or _growing_period(memory.last, point.x.shape[1])
         scheduled = (memory.k == 0) | (memory.k - memory.last >= period)
         due = scheduled | (memory.poor & self.adaptive)
-        matrix = _renew_where(due, self, memory, point, objective)
+        if memory.matrix is None or all_(due):
+            memory.matrix, memory.modified = self.new_matrix(objective, point, memory.damping)
+        elif not isinstance(due, bool) and any_(due):  # evaluate only the Hessians that are due
+            rows = indices(due)
+            modified = memory.modified & ~due  # a new array, even if the old flag was one bool
+            part = objective.take(rows), take(point, rows), take(memory.damping, rows)
+            memory.matrix[index(rows, point.x)], modified[rows] = self.new_matrix(*part)
+            memory.modified = modified
+        memory.poor = where(due, memory.modified, memory.poor)
         memory.last = where(scheduled, memory.k, memory.last)
-        return matrix, due
+        return memory.matrix, due
 
     def new_matrix(
         self, objective: Objective, point: Point, damping: Number
     ) -> tuple[Tensor, Flag]:
-        """The factor of ``Ĥ``, and whether it is much modified."""
+        """Return the Cholesky factor of ``Ĥ`` at ``point``, and where it is much modified."""
         hessian = Curvature(objective, point).hessian()
         if self.modification == "shift":
-            return shifted(hessian, damping * point.grad_norm)
+            return shifted_factor(hessian, damping * point.grad_norm)
         if self.modification == "eigen":
-            return reflected(hessian)
+            return absolute_factor(hessian)
         return gill_murray(hessian, self.pivoting)
 
     def reset(self, memory: ShamanskiiMemory, flag: Flag) -> None:
@@ -109,11 +123,12 @@ class ShamanskiiRule(Rule[ShamanskiiMemory]):
 
 
 class _ShortenedBFGSRule(BroydenRule):
-    """BFGS with a shortened first trial. Self-scaling would undo the shift, and saturate units."""
+    """BFGS that shortens its first trials as the self-scaled rule does, but does not scale.
 
-    @property
-    def shortens(self) -> bool:
-        return True
+    Self-scaling would undo the shift of the Hessian, and its long steps saturate a network's units.
+    """
+
+    shortens = True
 
 
 _BFGS = _ShortenedBFGSRule(theta=0.0, self_scaling=False)
@@ -136,32 +151,24 @@ class SecantShamanskiiRule(ShamanskiiRule):
     def new_matrix(
         self, objective: Objective, point: Point, damping: Number
     ) -> tuple[Tensor, Flag]:
+        """Return ``Ĥ⁻¹`` at ``point``, and where ``Ĥ`` is much modified."""
         factor, modified = super().new_matrix(objective, point, damping)
         return inverse(factor), modified
 
 
 def _growing_period(steps: Number, n: int) -> Number:
-    """The curvature changes fastest early on, and a Hessian costs ``n`` products."""
-    return clamp(steps / 2, 10.0, clamp(n / 2, 10.0, 100.0))
+    """Return the default period: half the ``steps`` so far, up to half the ``n`` variables.
+
+    The curvature changes fastest early on, and a Hessian costs ``n`` Hessian-vector products.
+    """
+    return clamp(steps / 2, _FIRST_PERIOD, clamp(n / 2, _FIRST_PERIOD, _LONGEST_PERIOD))
 
 
-def _follow_damping(memory: ShamanskiiMemory, step: Step) -> None:
-    """Only the first step with a scheduled Hessian tells how good the shift was."""
+def _update_damping(memory: ShamanskiiMemory, step: Step) -> None:
+    """Adapt the shift after the first step with a scheduled Hessian.
+
+    Later steps say more about the age of the Hessian than about its shift.
+    """
     first = memory.k == memory.last
     if any_(first):
         memory.damping = where(first, adapt_damping(memory.damping, step), memory.damping)
-
-
-def _renew_where(
-    due: Flag, rule: ShamanskiiRule, memory: ShamanskiiMemory, point: Point, objective: Objective
-) -> Tensor:
-    """Evaluate the Hessians of the starts that are due and no others. Return all the matrices."""
-    if memory.matrix is None or all_(due):
-        memory.matrix, memory.modified = rule.new_matrix(objective, point, memory.damping)
-    elif not isinstance(due, bool) and any_(due):
-        rows, modified = indices(due), memory.modified & ~due  # a new array, of a flag a start
-        part = objective.take(rows), take(point, rows), take(memory.damping, rows)
-        memory.matrix[index(rows, point.x)], modified[rows] = rule.new_matrix(*part)
-        memory.modified = modified
-    memory.poor = where(due, memory.modified, memory.poor)
-    return memory.matrix

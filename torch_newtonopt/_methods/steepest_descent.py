@@ -18,8 +18,8 @@ from .._optim.options import number
 
 @dataclass
 class SteepestDescentMemory:
-    vector: Tensor | None = None
-    weight: Number = 0.0
+    vector: Tensor | None = None  # the last direction
+    weight: Number = 0.0  # its weight in the next one: the momentum, or zero after a cut step
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class SteepestDescentRule(Rule[SteepestDescentMemory]):
     def direction(
         self, memory: SteepestDescentMemory, point: Point, objective: Objective
     ) -> Direction:
+        """Return ``−g + weight · d``, or ``−g`` where a guarded rule would not descend."""
         down = -point.grad
         if memory.vector is None:
             return Direction(down)
@@ -49,11 +50,12 @@ class SteepestDescentRule(Rule[SteepestDescentMemory]):
 
     @property
     def guarded(self) -> bool:
+        """Whether directions must descend. A fixed step and Vogl's rule let momentum go uphill."""
         return self.line_search not in (None, "vogl")
 
 
 class SteepestDescent(Optimizer):
-    """``d ← −g + momentum · d``: the baselines of the adaptive-stepsize paper.
+    """Steepest descent, ``d ← −g + momentum · d``, as in the baselines of Vrahatis et al. (2000).
 
     The line search selects among them. The default, ``"two_sided"``, is its ALS, which finds its
     own step size. ``PAPER`` is its Algorithm 1, which halves from ``lr`` at every step. None takes

@@ -17,34 +17,22 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from .._batch.rows import (
-    Flag,
-    Number,
-    add,
-    any_,
-    divide,
-    dot,
-    inner,
-    measure,
-    not_,
-    scale,
-    where,
-)
+from .._batch.rows import Flag, Number, add, any_, divide, dot, inner, measure, not_, scale, where
 from .._linalg.algebras import updated_diagonal
 from .._loop.rule import Direction, Rule, Step, next_stride
 from .._objectives.base import Objective
 from .._objectives.point import Point
 
-Fit = tuple[list[Tensor], Tensor]
+Fit = tuple[list[Tensor], Tensor]  # the reflectors of Uᵀ and the eigenvalues z of a matrix
 
 
 @dataclass
 class StructuredMemory:
-    z: Tensor | None = None
-    mirrors: list[Tensor] = field(default_factory=list)  # U, for the adaptive basis
+    z: Tensor | None = None  # the eigenvalues of A
+    mirrors: list[Tensor] = field(default_factory=list)  # the Householder vectors of LkQN's Uᵀ
     s: Tensor | None = None  # the last step
     y: Tensor | None = None  # with s, the pair that a secant method has yet to fit into z
-    sy: Number = 0.0  # zero where there is none
+    sy: Number = 0.0  # sᵀy of that pair; zero where there is none
     s_size: Number = 0.0  # the norms of the pair that is fitted next
     y_size: Number = 0.0
     informed: Flag = False  # a valid pair has been seen
@@ -53,6 +41,8 @@ class StructuredMemory:
 
 @dataclass(frozen=True)
 class StructuredRule(Rule[StructuredMemory]):
+    """The direction rule of LQN and LkQN. A subclass supplies the orthogonal basis ``U``."""
+
     secant: bool
     scaled: bool
 
@@ -60,49 +50,52 @@ class StructuredRule(Rule[StructuredMemory]):
 
     @abstractmethod
     def into_basis(self, memory: StructuredMemory, v: Tensor) -> Tensor:
-        """``Uᵀ v``."""
+        """Return ``Uᵀv``."""
 
     @abstractmethod
     def from_basis(self, memory: StructuredMemory, v: Tensor) -> Tensor:
-        """``U v``."""
+        """Return ``Uv``."""
 
     def fit(self, memory: StructuredMemory, z: Tensor, s: Tensor, y: Tensor, sy: Number) -> Fit:
-        """The mirrors and ``z`` of ``A₊``: here (11), the best fit to ``B₊`` in the old basis."""
+        """Return ``A₊``: by default (11), the best fit to ``B₊`` in the old basis."""
         s = self.into_basis(memory, s)
         a_s = z * s
-        return memory.mirrors, updated_diagonal(
-            z, self.into_basis(memory, y), sy, a_s, inner(s, a_s)
-        )
+        fitted = updated_diagonal(z, self.into_basis(memory, y), sy, a_s, inner(s, a_s))
+        return memory.mirrors, fitted
 
     def direction(self, memory: StructuredMemory, point: Point, objective: Objective) -> Direction:
+        """Return ``−B₊⁻¹g`` if a pair waits to be fitted, and otherwise ``−A⁻¹g``."""
         known = memory.informed | (not self.scaled)
         length = where(known, memory.stride, divide(1.0, point.grad_norm))
         down, z, s, y = -point.grad, memory.z, memory.s, memory.y
         if z is None or s is None:
             return Direction(down, length)
-        d = (
-            self._solve(memory, z, down)
-            if y is None
-            else self._solve_updated(memory, z, s, y, down)
-        )
+        if y is None:
+            d = self._solve(memory, z, down)
+        else:
+            d = self._solve_updated(memory, z, s, y, down)
         if self.scaled:  # U mixes all coordinates, and would move those that the loss ignores
             d = d.masked_fill_(~torch.logical_or(s, point.grad), 0)
         return Direction(d, length)
 
     def _solve(self, memory: StructuredMemory, z: Tensor, v: Tensor) -> Tensor:
-        """``A⁻¹v = U diag(z)⁻¹ Uᵀv``. May overwrite ``v``."""
+        """Return ``A⁻¹v = U diag(z)⁻¹ Uᵀv``. This may overwrite ``v``."""
         return self.from_basis(memory, self.into_basis(memory, v).div_(z))
 
     def _solve_updated(
         self, memory: StructuredMemory, z: Tensor, s: Tensor, y: Tensor, v: Tensor
     ) -> Tensor:
-        """``B₊⁻¹v = (I − ρ s yᵀ) A⁻¹ (I − ρ y sᵀ) v + ρ s sᵀv`` with ``ρ = 1/sᵀy``. Uses up v."""
+        """Return ``B₊⁻¹v = (I − ρ s yᵀ) A⁻¹ (I − ρ y sᵀ) v + ρ s sᵀv``, with ``ρ = 1/sᵀy``.
+
+        This overwrites ``v``.
+        """
         rho = where(memory.sy > 0, divide(1.0, memory.sy), 0.0)
         along = scale(inner(s, v), rho)
         v = self._solve(memory, z, add(v, -along, y, out=v))
         return add(v, along - scale(inner(y, v), rho), s, out=v)
 
     def update(self, memory: StructuredMemory, step: Step) -> None:
+        """Fit the step's pair into ``A``. A secant method fits the pair before it instead."""
         s, y = step.pair()
         sy, s_size, y_size = measure((s, y), s, y)
         valid = step.has_curvature(sy)
@@ -111,30 +104,34 @@ class StructuredRule(Rule[StructuredMemory]):
             z = _scaled_start(z, y, sy, valid & not_(memory.informed))
             best = step.best_length(sy)
             memory.stride = next_stride(memory.stride, best, valid & memory.informed)
-        memory.z, memory.informed, sy = z, memory.informed | valid, where(valid, sy, 0.0)
+        memory.z = z
+        memory.informed = memory.informed | valid
+        sy = where(valid, sy, 0.0)
         if self.secant:
-            self._absorb(memory, z, memory.s, memory.y, memory.sy)
+            self._refit(memory, z, memory.s, memory.y, memory.sy)
             memory.y, memory.sy = y, sy
         memory.s, memory.s_size, memory.y_size = s, s_size, y_size
         if not self.secant:
-            self._absorb(memory, z, s, y, sy)
+            self._refit(memory, z, s, y, sy)
 
-    def _absorb(
+    def _refit(
         self, memory: StructuredMemory, z: Tensor, s: Tensor | None, y: Tensor | None, sy: Number
     ) -> None:
-        """``A ← A₊``, for the starts that have a pair and whose ``A₊`` is positive definite."""
+        """Replace ``A`` by ``A₊`` where there is a pair and ``A₊`` is positive definite."""
         if s is None or y is None or not any_(sy > 0):
             return
-        mirrors, fitted = self.fit(memory, z, s, y, sy)
-        keep = where(sy > 0, definite := _definite(fitted), torch.zeros_like(definite))
+        reflectors, fitted = self.fit(memory, z, s, y, sy)
+        definite = _definite(fitted)
+        keep = where(sy > 0, definite, torch.zeros_like(definite))
         memory.z = torch.where(keep, fitted, z)
-        memory.mirrors = choose_mirrors(keep, mirrors, memory.mirrors)
+        memory.mirrors = choose_reflectors(keep, reflectors, memory.mirrors)
 
     def reset(self, memory: StructuredMemory, flag: Flag) -> None:
         if memory.z is not None:
             memory.z = where(flag, torch.ones_like(memory.z), memory.z)
-        memory.mirrors = [scale(mirror, where(flag, 0.0, 1.0)) for mirror in memory.mirrors]
-        memory.sy, memory.informed = where(flag, 0.0, memory.sy), memory.informed & not_(flag)
+        memory.mirrors = [scale(reflector, where(flag, 0.0, 1.0)) for reflector in memory.mirrors]
+        memory.sy = where(flag, 0.0, memory.sy)
+        memory.informed = memory.informed & not_(flag)
         memory.stride = where(flag, 1.0, memory.stride)
 
     def footprint(self, n: int) -> int:
@@ -142,7 +139,7 @@ class StructuredRule(Rule[StructuredMemory]):
 
 
 def _scaled_start(z: Tensor, y: Tensor, sy: Number, first: Flag) -> Tensor:
-    """``A₀ = (yᵀy/sᵀy) I`` in place of the paper's ``I``, where this is the first pair."""
+    """Return ``z``, with ``A₀ = (yᵀy/sᵀy) I`` in place of ``I`` where the pair is the ``first``."""
     if not any_(first):
         return z
     start = scale(z, divide(dot(y, y), sy))
@@ -150,12 +147,16 @@ def _scaled_start(z: Tensor, y: Tensor, sy: Number, first: Flag) -> Tensor:
 
 
 def _definite(z: Tensor) -> Tensor:
+    """Return a ``[starts, 1]`` mask of the starts whose eigenvalues are all positive and finite."""
     least, most = z.aminmax(dim=1, keepdim=True)
     return (least > 0) & (most < math.inf)
 
 
-def choose_mirrors(chosen: Tensor, new: list[Tensor], old: list[Tensor]) -> list[Tensor]:
-    """Each start's new or old basis. No mirrors, like zero mirrors, are the identity."""
+def choose_reflectors(chosen: Tensor, new: list[Tensor], old: list[Tensor]) -> list[Tensor]:
+    """Return the ``new`` reflectors for the ``chosen`` starts, and the ``old`` for the others.
+
+    An empty list stands for the identity, as zero reflectors do.
+    """
     if new is old:
         return old
-    return [mirror.where(chosen, old[k] if old else 0) for k, mirror in enumerate(new)]
+    return [reflector.where(chosen, old[k] if old else 0) for k, reflector in enumerate(new)]

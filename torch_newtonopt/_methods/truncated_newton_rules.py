@@ -1,4 +1,4 @@
-"""Directions from conjugate gradients on ``H d = −g``, ended at a residual of ``η ‖g‖``.
+"""Truncated Newton directions: conjugate gradients on ``H d = −g``, to a residual of ``η ‖g‖``.
 
 L. Grippo, F. Lampariello and S. Lucidi, "A truncated Newton method with nonmonotone line search for
 unconstrained optimization", JOTA, 1989. Its Algorithm TNNL::
@@ -33,23 +33,27 @@ from .._loop.rule import Direction, Rule, Step
 from .._objectives.base import Objective
 from .._objectives.point import Point
 
-_LOOSEST, _FORCING = 0.5, 10  # η = min(½, 10 √(‖g‖ / its largest)) is superlinear, and cheap early
-_PASSES_PER_VARIABLE = 20  # as rounding keeps conjugate gradients from ending in n
-_TOO_SHORT = 0.75  # of the linear prediction, of which a full Newton step achieves half
-_LARGEST_RADIUS = 1e30  # which float32 can hold
-_FLAT = _ANGLE = 1e-8  # the paper's ε and c
+# The default η = min(½, 10 √(‖g‖ / max‖g‖)) is cheap early on, and converges superlinearly.
+_LOOSEST, _FORCING = 0.5, 10
+# Rounding keeps conjugate gradients from ending in n iterations, so they get a multiple of n.
+_PAPER_ITERATIONS, _DEFAULT_ITERATIONS = 20, 2
+# A full Newton step achieves half of the decrease that the slope predicts. A step that achieves
+# more than this share was too short, and doubles the radius.
+_TOO_SHORT = 0.75
+_LARGEST_RADIUS = 1e30  # well within what float32 can hold
+_LEAST_CURVATURE = _LEAST_SLOPE = 1e-8  # the paper's ε and c
 
 
 @dataclass
 class TruncatedNewtonMemory:
-    k: Number = 0.0
-    largest_norm: Number = 0.0  # of the gradients on these data
+    k: Number = 0.0  # the number of steps so far
+    largest_norm: Number = 0.0  # the largest ‖g‖ since the data last changed
     radius: Number = 1.0  # the longest first trial of the reflecting rule
 
 
 @dataclass(frozen=True)
 class TruncatedNewtonRule(Rule[TruncatedNewtonMemory]):
-    """What the variants share: the forcing term ``η``."""
+    """The base of the three variants, which share the forcing term ``η``."""
 
     forcing: float | None
     max_inner: int | None
@@ -57,7 +61,8 @@ class TruncatedNewtonRule(Rule[TruncatedNewtonMemory]):
     Memory = TruncatedNewtonMemory
     evaluates = True
 
-    def eta(self, memory: TruncatedNewtonMemory, grad_norm: Number) -> Number:
+    def forcing_term(self, memory: TruncatedNewtonMemory, grad_norm: Number) -> Number:
+        """Return the relative residual ``η`` to solve to. The default records ``max‖g‖``."""
         if self.forcing is not None:
             return minimum(self.forcing / maximum(memory.k, 1.0), grad_norm)  # Step 3
         memory.largest_norm = maximum(memory.largest_norm, grad_norm)
@@ -82,19 +87,22 @@ class TNNLRule(TruncatedNewtonRule):
         solution = conjugate_gradients(
             Curvature(objective, point).product,
             down,
-            tolerance=self.eta(memory, point.grad_norm) * point.grad_norm,
-            passes=self.max_inner or _PASSES_PER_VARIABLE * down.shape[1],
-            flat=_FLAT,
+            tolerance=self.forcing_term(memory, point.grad_norm) * point.grad_norm,
+            max_iter=self.max_inner or _PAPER_ITERATIONS * down.shape[1],
+            least_curvature=_LEAST_CURVATURE,
             on_negative=self.on_negative,
         )
         vector = where(solution.empty, down, self.choose(solution, point))
         return Direction(vector, steepest=solution.empty)  # Step 2
 
     def choose(self, solution: Solution, point: Point) -> Tensor:
-        """Step 4 of TN: whichever of ``±p`` descends if ``|gᵀp| ≥ c ‖g‖²``, and otherwise ``q``."""
+        """Return whichever of ``±p`` descends if ``|gᵀp| ≥ c ‖g‖²``, and otherwise ``q``.
+
+        This is Step 4 of Algorithm TN.
+        """
         p, q = solution.signed, solution.reflected
         slope = dot(point.grad, p)
-        steep = magnitude(slope) >= _ANGLE * point.grad_norm * point.grad_norm
+        steep = magnitude(slope) >= _LEAST_SLOPE * point.grad_norm * point.grad_norm
         return where(steep, scale(p, where(slope < 0, 1.0, -1.0)), q)
 
 
@@ -108,7 +116,10 @@ class TNNLARule(TNNLRule):
 
 
 class ReflectingRule(TruncatedNewtonRule):
-    """``q`` up to and with the first negative curvature, cut to a radius that follows the steps."""
+    """The default variant, which returns ``q`` after the first direction of negative curvature.
+
+    Its first trial is no longer than a radius that follows the accepted steps.
+    """
 
     def direction(
         self, memory: TruncatedNewtonMemory, point: Point, objective: Objective
@@ -118,9 +129,9 @@ class ReflectingRule(TruncatedNewtonRule):
         solution = conjugate_gradients(
             Curvature(objective, point).product,
             down,
-            tolerance=self.eta(memory, point.grad_norm),
-            passes=self.max_inner or 2 * down.shape[1],
-            flat=0.0,
+            tolerance=self.forcing_term(memory, point.grad_norm),
+            max_iter=self.max_inner or _DEFAULT_ITERATIONS * down.shape[1],
+            least_curvature=0.0,
             on_negative="finish",
         )
         vector = where(solution.empty, down, solution.reflected)
@@ -129,6 +140,10 @@ class ReflectingRule(TruncatedNewtonRule):
         return Direction(vector, length, steepest=solution.empty)
 
     def update(self, memory: TruncatedNewtonMemory, step: Step) -> None:
+        """Set the radius to the step's length if the search has changed the first trial.
+
+        Otherwise keep the radius, or double it if the step was too short.
+        """
         super().update(memory, step)
         short = step.new.loss - step.old.loss < _TOO_SHORT * step.length * step.slope
         grown = minimum(memory.radius * where(short, 2.0, 1.0), _LARGEST_RADIUS)
