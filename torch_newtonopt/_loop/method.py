@@ -69,7 +69,7 @@ class State:
         self.line, self.searching = None, False
 
     def rebase(self, point: Point, method: Method) -> None:
-        """Go on from ``point`` after the data or the weights have changed, with what still holds."""
+        """Go on from ``point`` after the data or the weights have changed."""
         self.point, self.progress = point, Progress.at(point, self.progress.empty_memory)
         method.rule.rebase(self.rule)
         method.search.rebase(self.search)

@@ -16,7 +16,7 @@ from .._closures.parameters import check_parameters, real_size, trainable
 from .._loop.method import Method
 from .._loop.searches import make_search
 from .._loop.searches.base import LineSearch
-from .._loop.stopping import Limits
+from .._loop.stopping import GRAD_TOL, Limits
 from .._memory import shortage
 from .._objectives.counters import Counters
 from .._result import Result
@@ -133,9 +133,10 @@ class Optimizer(torch.optim.Optimizer):
         check_parameters(params)
         if params:
             self._check_size(real_size(params), next(iter(params)), options)
+        dtype = next((p.dtype.to_real() for p in params), torch.float64)
         settings = {**options, **self._FIXED}
         rule = self._RULE(**{f.name: settings[f.name] for f in fields(self._RULE) if not f.kw_only})
-        limits = make_limits(options if options["lr"] else {**options, "max_iter": 0})
+        limits = make_limits(options if options["lr"] else {**options, "max_iter": 0}, dtype)
         return Method(
             rule,
             self._search(options),
@@ -224,14 +225,15 @@ class Optimizer(torch.optim.Optimizer):
         return next(ours).__name__
 
 
-def make_limits(options: Mapping[str, Any]) -> Limits:
+def make_limits(options: Mapping[str, Any], dtype: torch.dtype) -> Limits:
     target = options["target_loss"]
     return Limits(
         options["max_iter"],
         options["max_eval"],
-        options["grad_tol"],
+        GRAD_TOL[dtype] if options["grad_tol"] is None else options["grad_tol"],
         -target if target is not None and options.get("maximize") else target,
         options.get("loss_tol", 0.0),
+        default_test=options["grad_tol"] is None,
     )
 
 

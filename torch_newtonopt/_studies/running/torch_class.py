@@ -55,7 +55,7 @@ class TorchClassMethod:
             own["max_iter"] = stop["max_iter"]
             if "max_eval" in accepted:  # the study's own max_eval is the only one that binds
                 own["max_eval"] = 100 * (stop["max_iter"] + 1)
-        limits = make_limits({**stop, "maximize": maximize})
+        limits = make_limits({**stop, "maximize": maximize}, x0.dtype)
         return cls(kind, own, limits, "max_iter" in accepted, maximize)
 
     def run(
@@ -129,7 +129,7 @@ class _Run:
         budget = replace(self._budget, last_iteration=math.inf) if trial else self._budget
         progress = Progress(first.loss, point.loss, point.grad_norm, math.inf if stalled else 0.0)
         status = stop_reason(budget, objective, point, progress, self._goal)
-        claims = status == CODES[Status.CONVERGED] and budget.limits.grad_tol is None
+        claims = status == CODES[Status.CONVERGED] and budget.limits.default_test
         if claims and not self._upheld(point, progress):
             status = CODES[Status.STALLED] if stalled else budget.status(objective)
         # A line search may yet recover from a trial point that is not finite.
