@@ -8,7 +8,7 @@ from support import bowl, closure_for, on_squares, rosenbrock, tensor, xor
 
 import torch_newtonopt as no
 from torch_newtonopt._batch.rows import quietly
-from torch_newtonopt._least_squares.convergence import RoundingLimits, Verdict
+from torch_newtonopt._least_squares.convergence import Convergence, RoundingLimits
 from torch_newtonopt._loop.probes import Floor, lower_point
 from torch_newtonopt._objectives.function import FunctionObjective
 
@@ -64,7 +64,7 @@ def test_a_norm_near_zero_is_left(size):
 def credulous(monkeypatch):
     """A model that claims convergence wherever it is."""
     rule = "torch_newtonopt._methods.levenberg_marquardt_rule"
-    monkeypatch.setattr(f"{rule}.judge", lambda *args: Verdict(True, True))
+    monkeypatch.setattr(f"{rule}.judge", lambda *args: Convergence(True, True))
     monkeypatch.setattr(RoundingLimits, "excess", lambda self, step: 0 * step[:, :1])
 
 

@@ -1,4 +1,4 @@
-"""Whether the parameters of a least-squares fit have their digits.
+"""The test of whether a least-squares fit has converged to the last digits of its parameters.
 
 A small gradient does not show that: in a narrow valley it is tiny far from the minimum. The
 undamped Gauss–Newton step ``d = −(JᵀJ)⁻¹g`` does, as it estimates the way that is left.
@@ -29,91 +29,84 @@ from .._batch.rows import (
     where,
 )
 from .._objectives.point import Point, rounding_noise
-from .._rounding import SHORT_FORMULA
+from .._rounding import LONG_SUM, SHORT_FORMULA
 from .model import Model
 from .solvers.direct import Triangular
+from .state import LevenbergMarquardtMemory as Memory
 
-# Relative steps: one that is not worth taking, and one that is small if no more can be had.
+# A step below the first share of a parameter's size is not worth taking. One below the second
+# counts as converged if no further decrease can be had.
 _NEGLIGIBLE = {torch.float32: 1e-7, torch.float64: 1e-12}
 _SMALL = {torch.float32: 1e-3, torch.float64: 1e-7}
-_FLOOR = 16  # times the residuals' rounding: what is left of them in an exact fit
-# Times the noise of the loss: the falls, by the whole step and by one parameter's own, that a
-# stalled run cannot be expected to find.
-_HIDDEN_FALL, _HIDDEN_FALL_OF_ONE = 1e3, 1e2
+# A stalled run cannot be expected to find a decrease below these multiples of the loss's rounding:
+# by the whole step, and by the step of one parameter alone.
+_HIDDEN_DECREASE, _HIDDEN_DECREASE_OF_ONE = 1e3, 1e2
 # A column has merged with the others if its pivot has lost six digits, from one that lay three
 # digits above the factorisation's resolution.
 _PIVOT_LOSS, _CLEAR_PIVOT = 1e-6, 1e3
-_DEPENDENT = 2 / 3  # the power of eps below which a pivot shows a free direction
+_DEPENDENT = 2 / 3  # the power of eps below which a pivot shows that the columns are dependent
 # A parameter whose whole value moves the residuals by more than this many times their largest norm
 # is mostly an offset.
 _OFFSET = 100
 
 
-class Verdict(NamedTuple):
-    converged: Flag
-    converged_if_stalled: Flag
-
-
-@dataclass
-class FitRecords:
-    """The largest values that a run has seen."""
-
-    columns: Tensor | None = None  # the diagonal of JᵀJ
-    largest_x: Tensor | None = None  # |x|
-    pivots: Tensor | None = None  # in order of size
-    misfit: Number = 0.0  # the norm of the weighted residuals
-
-    def without_offsets(self, effects: Tensor) -> Tensor:
-        """How far each parameter's size moves the residuals, from how far its whole value does."""
-        misfit = column(self.misfit, effects)
-        return effects.where(effects <= _OFFSET * misfit, misfit)
+class Convergence(NamedTuple):
+    at_once: Flag  # no further step is worth trying
+    if_stalled: Flag  # the point counts as a minimum if the next step fails
 
 
 @dataclass
 class RoundingLimits:
-    """What can be told apart at one point."""
+    """What rounding lets us tell apart at one point. Tensors are ``[starts, n]``."""
 
-    misfit: Number  # the norm of the weighted residuals
-    rounding: Number  # how far the parameters' rounding may move them
+    residual_norm: Number  # of the weighted residuals
+    residual_rounding: Number  # how far the rounding of x may move them
     vanished: Flag  # they are zero, on the scale of the run
-    free: Flag  # some direction has no effect on them
-    pivots: Tensor | None  # of a small fit: each column's sine to those before it, in order of size
+    rank_deficient: Flag  # some direction has no effect on them
+    pivots: Tensor | None  # under QR: each column's sine to those before it, in order of size
     sizes: Tensor  # |x|, without offsets
     invisible: Tensor  # the moves of the parameters that are lost in rounding
     negligible: float  # the share of its size by which a parameter's move is not worth making
 
     def excess(self, step: Tensor, share: float | None = None) -> Tensor:
-        """``[starts, 1]``: zero or less if no parameter moves by more than that share."""
+        """Return ``[starts, 1]`` values, positive where a move exceeds that share of a size."""
         allowed = torch.add(self.invisible, self.sizes, alpha=share or self.negligible)
         return (step.abs() - allowed).amax(1, keepdim=True)
 
 
-def rounding_limits(point: Point, model: Model, records: FitRecords) -> RoundingLimits:
-    """It also brings the records up to date."""
-    eps, lengths, value = point.eps, model.columns.sqrt(), point.x.abs().to(model.columns)
-    effects, pivots = lengths * value, _pivots(model, lengths)
+def without_offsets(effects: Tensor, memory: Memory) -> Tensor:
+    """Return the effects ``‖Jᵢ‖ |xᵢ|`` on the residuals, with an offset's cut to their norm."""
+    norms = column(memory.largest_residual_norm, effects)
+    return effects.where(effects <= _OFFSET * norms, norms)
+
+
+def rounding_limits(point: Point, model: Model, memory: Memory) -> RoundingLimits:
+    """Return the limits at ``point``, and bring the largest values in ``memory`` up to date."""
+    eps, lengths, values = point.eps, model.columns.sqrt(), point.x.abs().to(model.columns)
+    effects, pivots = lengths * values, _pivots(model, lengths)
     wanted = [_row_norms(model.residuals * model.scales), _row_norms(effects)]
     if pivots is not None:  # a column of zeros has a pivot of zero, and a curvature of its own
         wanted.append((pivots < eps**_DEPENDENT).sum(1, True) > (lengths == 0).sum(1, True))
-    misfit, extent, *free = read(*wanted)
-    records.misfit = maximum(
-        where(misfit > 0, misfit, sqrt(2 * magnitude(point.loss))), records.misfit
-    )
-    records.columns = _larger(records.columns, model.columns)
-    records.largest_x = largest_x = _larger(records.largest_x, value)
-    records.pivots = None if pivots is None else _larger(records.pivots, pivots)
-    effects = records.without_offsets(effects)
-    unseen = (_row_norms(effects) / lengths).nan_to_num_(0.0, 0.0)
-    invisible = (
-        torch.add(value, unseen, alpha=SHORT_FORMULA).add_(largest_x, alpha=eps**0.5).mul_(eps)
-    )
+    residual_norm, total_effect, *dependent = read(*wanted)
+
+    seen = where(residual_norm > 0, residual_norm, sqrt(2 * magnitude(point.loss)))
+    memory.largest_residual_norm = maximum(seen, memory.largest_residual_norm)
+    memory.largest_columns = _larger(memory.largest_columns, model.columns)
+    memory.largest_x = _larger(memory.largest_x, values)
+    memory.largest_pivots = None if pivots is None else _larger(memory.largest_pivots, pivots)
+
+    effects = without_offsets(effects, memory)
+    # A move is lost in the parameter's own rounding, or in that of the residuals.
+    drowned = (_row_norms(effects) / lengths).nan_to_num_(0.0, 0.0)
+    invisible = torch.add(values, drowned, alpha=SHORT_FORMULA)
+    invisible = invisible.add_(memory.largest_x, alpha=eps**0.5).mul_(eps)
     return RoundingLimits(
-        misfit,
-        SHORT_FORMULA * eps * extent,
-        _vanished(misfit, eps, model, records),
-        free[0] > 0 if free else False,
+        residual_norm,
+        SHORT_FORMULA * eps * total_effect,
+        _vanished(residual_norm, eps, model, memory),
+        dependent[0] > 0 if dependent else False,
         pivots,
-        torch.fmin(value, effects / lengths),
+        torch.fmin(values, effects / lengths),
         invisible,
         _NEGLIGIBLE[point.precision],
     )
@@ -128,68 +121,71 @@ def _larger(old: Tensor | None, new: Tensor) -> Tensor:
 
 
 def _pivots(model: Model, lengths: Tensor) -> Tensor | None:
+    """Return the sorted ``|Rᵢᵢ| / ‖Jᵢ‖`` of ``J = QR``, or None under another solver."""
     if not isinstance(model.system, Triangular):
         return None
-    pivots = model.system.matrix.diagonal(dim1=1, dim2=2)
-    return (
-        torch.addcmul(model.diagonal, pivots, pivots)
-        .sqrt_()
-        .div_(lengths)
-        .nan_to_num_(0.0)
-        .sort()[0]
-    )
+    diagonal = model.system.matrix.diagonal(dim1=1, dim2=2)
+    pivots = torch.addcmul(model.diagonal, diagonal, diagonal).sqrt_().div_(lengths)
+    return pivots.nan_to_num_(0.0).sort()[0]
 
 
-def _vanished(misfit: Number, eps: float, model: Model, records: FitRecords) -> Flag:
-    """At a singular minimum at zero, ``x`` only halves with each step, and never settles."""
-    most = _OFFSET * math.sqrt(model.columns.shape[1]) * records.misfit
-    if model.partial or not any_(misfit <= eps**1.5 * most):
+def _vanished(residual_norm: Number, eps: float, model: Model, memory: Memory) -> Flag:
+    """Return whether the residuals are zero, compared with the largest effects of the parameters.
+
+    At a singular minimum at zero, ``x`` only halves with each step, and no step is ever negligible.
+    """
+    most = _OFFSET * math.sqrt(model.columns.shape[1]) * memory.largest_residual_norm
+    if model.partial or not any_(residual_norm <= eps**1.5 * most):
         return False
-    assert records.largest_x is not None
-    effects = records.without_offsets(model.columns.sqrt() * records.largest_x)
-    return (misfit <= eps**1.5 * norm(effects)) & (numbers(model.diagonal.amax(1)) == 0)
+    assert memory.largest_x is not None
+    effects = without_offsets(model.columns.sqrt() * memory.largest_x, memory)
+    return (residual_norm <= eps**1.5 * norm(effects)) & (numbers(model.diagonal.amax(1)) == 0)
 
 
 def judge(
     point: Point,
     model: Model,
-    digits: RoundingLimits,
-    best_pivots: Tensor | None,
-    fixed: Tensor,
+    limits: RoundingLimits,
+    memory: Memory,
+    undamped: Tensor,
     least: Tensor,
-) -> Verdict:
-    """``least`` is a damping that keeps the directions without curvature from running off."""
-    g, noise, dtype = point.grad.to(fixed), rounding_noise(point), point.precision
+) -> Convergence:
+    """Test convergence by the step ``d = (JᵀJ + diag(undamped + least))⁻¹ g``.
+
+    ``least`` is a damping that keeps the directions without curvature from running off.
+    """
+    g, noise, dtype = point.grad.to(undamped), rounding_noise(point), point.precision
     resolution = max(model.system.resolution, (SHORT_FORMULA * point.eps) ** 2)
-    least, floor = torch.add(least, model.columns, alpha=resolution), _FLOOR * digits.rounding
+    least = torch.add(least, model.columns, alpha=resolution)
+    floor = LONG_SUM * limits.residual_rounding  # what is left of the residuals in an exact fit
 
     def stationary() -> Flag:
-        """``max gᵢ²/Hᵢᵢ``, which is twice the best fall along one axis, is lost in rounding."""
-        best = numbers((g.square() / (model.columns + least + fixed)).amax(1))
-        return best <= _HIDDEN_FALL_OF_ONE * noise + floor * floor
+        """Return whether ``max gᵢ²/Hᵢᵢ``, twice the best decrease along an axis, is rounding."""
+        best = numbers((g.square() / (model.columns + least + undamped)).amax(1))
+        return best <= _HIDDEN_DECREASE_OF_ONE * noise + floor * floor
 
     if not model.system.exact:
         if not any_(stationary()):
-            return Verdict(False, False)
+            return Convergence(False, False)
         least = least.amax(1, keepdim=True).expand_as(least)
-    d = model.system.factor(fixed, least, thorough=True).solve(g)
-    fall, beyond_small, beyond_negligible = read(
-        inner(g, d), digits.excess(d, _SMALL[dtype]), digits.excess(d)
+    d = model.system.factor(undamped, least, thorough=True).solve(g)
+    twice_decrease, beyond_small, beyond_negligible = read(
+        inner(g, d), limits.excess(d, _SMALL[dtype]), limits.excess(d)
     )
-    fall, small = magnitude(0.5 * fall), (beyond_small <= 0) | digits.vanished
-    settled = (beyond_negligible <= 0) | digits.vanished
-    settled = settled | (small & (fall <= noise) & (dtype is torch.float64))
-    unprofitable = small | (fall <= _HIDDEN_FALL * noise + floor * floor)
+    decrease, small = magnitude(0.5 * twice_decrease), (beyond_small <= 0) | limits.vanished
+    settled = (beyond_negligible <= 0) | limits.vanished
+    settled = settled | (small & (decrease <= noise) & (dtype is torch.float64))
+    unprofitable = small | (decrease <= _HIDDEN_DECREASE * noise + floor * floor)
     if not model.system.exact:  # d may fall short, so it counts only beside the real gradient
-        return Verdict(False, unprofitable)
-    if digits.pivots is None or best_pivots is None or model.partial:
-        return Verdict(settled, unprofitable | stationary())  # the matrix need not determine x
-    determined = (digits.misfit <= floor) | digits.vanished
-    determined = determined | _keeps_rank(digits.pivots, best_pivots, resolution)
-    return Verdict(settled & determined, unprofitable & determined)
+        return Convergence(False, unprofitable)
+    if limits.pivots is None or memory.largest_pivots is None or model.partial:
+        return Convergence(settled, unprofitable | stationary())  # the matrix need not determine x
+    determined = (limits.residual_norm <= floor) | limits.vanished
+    determined = determined | _keeps_rank(limits.pivots, memory.largest_pivots, resolution)
+    return Convergence(settled & determined, unprofitable & determined)
 
 
-def _keeps_rank(pivots: Tensor, best: Tensor, resolution: float) -> Flag:
-    """No two terms have merged, and no parameter has run off to a plateau."""
-    lost = (pivots < _PIVOT_LOSS * best) & (best > _CLEAR_PIVOT * resolution**0.5)
+def _keeps_rank(pivots: Tensor, largest: Tensor, resolution: float) -> Flag:
+    """Return whether no two terms have merged, and no parameter has run off to a plateau."""
+    lost = (pivots < _PIVOT_LOSS * largest) & (largest > _CLEAR_PIVOT * resolution**0.5)
     return numbers(lost.any(1)) == 0

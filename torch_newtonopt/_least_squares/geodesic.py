@@ -17,91 +17,74 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from .._batch.rows import (
-    Flag,
-    Number,
-    add,
-    any_,
-    divide,
-    inner,
-    not_,
-    read,
-    scale,
-    sqrt,
-    where,
-)
-from .model import Model
+from .._batch.rows import Flag, Number, add, any_, divide, inner, not_, read, scale, sqrt, where
 from .regimes import regime_of
-from .solvers.base import Factor
+from .subproblem import Solution, Subproblem
 
 _PROBE = 0.1  # the share of v at which the residuals are taken for r''
-# A correction costs a call of the closure, which pays where the matrix costs several.
+# A correction costs a call of the closure, which pays where the matrix costs several. So there is
+# one for each hundred of the matrix's side.
 _SIDE_PER_CORRECTION, _MOST_CORRECTIONS = 100, 8
-_GOOD_QUALITY = 0.7  # of a step that needs only the correction which its call has paid for
-# A step is long at 3 times the parameters' size, and straight up to this bend.
+_GOOD_GAIN_RATIO = 0.7  # of a step that needs only the correction which its call has paid for
+# A step is long at 3 times the parameters' size, and straight up to this value of 2‖a‖/‖v‖.
 _LONG, _STRAIGHT = 3, 0.04
 
-# The changes of the weighted residuals and of the loss over h · step: (step, h, needed).
+# probe(step, h, needed) returns the changes of the weighted residuals and of the loss from x to
+# x + h · step, for the starts that need them.
 Probe = Callable[[Tensor, float, Flag], tuple[Tensor, Tensor]]
 
 
 def refused(flag: Flag, step: Tensor) -> Tensor:
-    """The step, with NaN for the flagged starts, which proposes nothing."""
+    """Return the step with NaN for the flagged starts, which proposes nothing for them."""
     return scale(step, where(flag, math.nan, 1.0)) if any_(flag) else step
 
 
 class Geodesic:
-    """The path from ``x`` that begins with ``v``. ``inside`` cuts a step at the bounds."""
+    """The path that begins with the velocity ``v`` of a solution. Norms are those of ``λD``."""
 
-    def __init__(
-        self,
-        model: Model,
-        factor: Factor,
-        v: Tensor,
-        probe: Probe,
-        inside: Callable[[Tensor], Tensor],
-    ) -> None:
-        self._factor, self._v, self._probe, self._inside = factor, v, probe, inside
-        self.ratio: Number = math.inf  # 2‖a‖/‖v‖, once it has been measured
-        self._bend = factor.bends(model.jacobian, v)
-        self._corrections = min(model.side // _SIDE_PER_CORRECTION, _MOST_CORRECTIONS)
+    def __init__(self, problem: Subproblem, solution: Solution, probe: Probe) -> None:
+        self._problem, self._solution, self._probe = problem, solution, probe
+        self._curvature = solution.factor.bends(problem.model.jacobian, solution.velocity)
 
-    def _squared_length(self, u: Tensor) -> Tensor:
-        return inner(u, self._factor.damped(u))
+    def _squared_norm(self, u: Tensor) -> Tensor:
+        return inner(u, self._solution.factor.damped(u))
 
-    def step(self, metric: Tensor, extent: Number, predicted: Number, wanted: Flag) -> Tensor:
-        """The step, or NaN where ``v`` has proved far too long.
+    def step(self, wanted: Flag) -> tuple[Tensor, Number]:
+        """Return the step, or NaN where ``v`` has proved far too long, and ``2‖a‖/‖v‖``."""
+        problem, v = self._problem, self._solution.velocity
+        a = -self._curvature(self._probe(v, _PROBE, wanted)[0], v, _PROBE)
+        largest_entry = (problem.metric * v).mul_(v).amax(1, keepdim=True)
+        squares = read(self._squared_norm(a), self._squared_norm(v), largest_entry)
+        a_norm, v_norm, reach = map(sqrt, squares)
+        bend = judged = 2 * divide(a_norm, v_norm)
+        regime = regime_of(v.shape[1])
+        if regime.straight_if_long:
+            long = (reach > _LONG * problem.extent) & (problem.extent > 0)
+            judged = where(long & (bend > _STRAIGHT), math.inf, bend)
+        follows = judged <= regime.bend_to_follow
+        straight = refused(judged > regime.bend_to_try, v)
+        step = where(follows, problem.inside(add(v, 0.5, a)), straight)
+        return self._corrected(step, 0.5 * a_norm, follows), bend
 
-        ``metric`` is ``D``, and ``extent`` the parameters' size in its norm.
+    def _corrected(self, step: Tensor, last_norm: Number, going: Flag) -> Tensor:
+        """Correct the step of the ``going`` starts for as long as the corrections shrink.
+
+        ``last_norm`` is that of the latest correction.
         """
-        v = self._v
-        a = -self._bend(self._probe(v, _PROBE, wanted)[0], v, _PROBE)
-        longest = (metric * v).mul_(v).amax(1, keepdim=True)
-        size, speed, stride = map(
-            sqrt, read(self._squared_length(a), self._squared_length(v), longest)
-        )
-        self.ratio = ratio = 2 * divide(size, speed)
-        if (regime := regime_of(v.shape[1])).straight_if_long:
-            long = (stride > _LONG * extent) & (extent > 0)
-            ratio = where(long & (ratio > _STRAIGHT), math.inf, ratio)
-        bends, straight = ratio <= regime.bend_to_follow, refused(ratio > regime.bend_to_try, v)
-        step = where(bends, self._inside(add(v, 0.5, a)), straight)
-        return self._corrected(step, 0.5 * size, predicted, bends)
-
-    def _corrected(self, step: Tensor, last: Number, predicted: Number, going: Flag) -> Tensor:
-        """``last`` is the length of the latest correction, and ``going`` says who gets more."""
-        best, best_quality = step, math.nan
-        for _ in range(self._corrections):
+        problem, solution = self._problem, self._solution
+        best, best_ratio = step, math.nan
+        for _ in range(min(problem.model.side // _SIDE_PER_CORRECTION, _MOST_CORRECTIONS)):
             if not any_(going):
                 break
             change, rise = self._probe(step, 1.0, going)
-            corrected = self._inside(add(self._v, -0.5, self._bend(change, step, 1.0)))
-            rises, squared = read(rise, self._squared_length(corrected - step))
-            quality, length = divide(-rises, predicted), sqrt(squared)
-            better = not_(quality < best_quality)
-            best, best_quality = where(better, step, best), where(better, quality, best_quality)
-            contracting, last = better & (length < last), length
-            fallback = refused(best_quality < 0, best)
-            step = where(going, where(contracting, corrected, fallback), step)
-            going = going & contracting & (quality < _GOOD_QUALITY)
+            curvature = self._curvature(change, step, 1.0)
+            corrected = problem.inside(add(solution.velocity, -0.5, curvature))
+            increase, squared_norm = read(rise, self._squared_norm(corrected - step))
+            gain_ratio, norm = divide(-increase, solution.predicted), sqrt(squared_norm)
+            better = not_(gain_ratio < best_ratio)
+            best, best_ratio = where(better, step, best), where(better, gain_ratio, best_ratio)
+            shrinking, last_norm = better & (norm < last_norm), norm
+            fallback = refused(best_ratio < 0, best)
+            step = where(going, where(shrinking, corrected, fallback), step)
+            going = going & shrinking & (gain_ratio < _GOOD_GAIN_RATIO)
         return step

@@ -6,89 +6,83 @@ is worth only the change that would move the residuals by their own norm. A star
 is worth its own Gauss–Newton step.
 """
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
 from .._batch.rows import Number, any_, divide, flags, mask, where
 from .._objectives.point import Point
-from .convergence import FitRecords, RoundingLimits
+from .convergence import RoundingLimits, without_offsets
 from .geodesic import Probe
+from .state import LevenbergMarquardtMemory as Memory
 
-# A parameter's own step, over a size that is no scale. One that would reverse its sign may only
-# be making up for another parameter.
+# A parameter has started near zero if its own step, −gᵢ/‖Jᵢ‖², is this many times its size. The bar
+# is higher for a step that reverses its sign, which may only be making up for another parameter.
 _TINY, _TINY_IF_REVERSED = 1e3, 1e5
 _FADED = 1e15  # times the size, or 1: a longer step comes from a column that has all but vanished
-_TRIED_SHARE, _BORNE_OUT = 0.1, 0.5  # of that step, and of the fall that the model expects there
+# A call tries the first share of that step, and must gain the second share of what it predicts.
+_TRIED_SHARE, _BORNE_OUT = 0.1, 0.5
 _RETRY = 1e4  # the growth of a column's square after which a step that failed is tried again
 _DRIFT = 1e-4  # of the parameters' sizes: what the gradient's rounding may add to one step
 
 
-@dataclass
-class Sizes(FitRecords):
-    typical: Tensor | None = None  # for a parameter that began near zero, its own step squared
-    refuted: Tensor | None = None  # what its entry of columns must exceed for another try
-    # The parameters that stay for one step while a tiny one grows, which gives them their columns.
-    waiting: Tensor | None = None
+def note_tiny_starts(memory: Memory, point: Point, probe: Probe) -> None:
+    """Find the parameters that have started far below their size, and note it in ``memory``.
 
-
-def note_tiny_starts(sizes: Sizes, point: Point, probe: Probe) -> None:
-    """A tiny amplitude and the rate that it hides both ask for huge steps. A call tests each."""
-    columns, largest_x = sizes.columns, sizes.largest_x
+    An amplitude of 1e-10 and the rate that it hides both ask for huge steps. A call for each
+    shows that only the amplitude's step is real. The other parameters wait until it has been taken.
+    """
+    columns, largest_x = memory.largest_columns, memory.largest_x
     assert columns is not None
     assert largest_x is not None
-    if sizes.typical is None or sizes.refuted is None:
-        sizes.refuted = torch.zeros_like(columns)
-        if sizes.typical is None:
-            sizes.typical = (
-                (point.grad / columns).nan_to_num_(0, 0, 0).square_().where(largest_x == 0, 0)
-            )
-    size = torch.maximum(largest_x, sizes.typical.sqrt())
+    if memory.waiting is not None and not memory.waiting.any():
+        memory.waiting = None
+    if memory.retry_above is None:
+        memory.retry_above = torch.zeros_like(columns)
+    if memory.squared_sizes is None:
+        own_steps = (point.grad / columns).nan_to_num_(0, 0, 0)
+        memory.squared_sizes = own_steps.square_().where(largest_x == 0, 0)
+    size = torch.maximum(largest_x, memory.squared_sizes.sqrt())
     suspects = point.grad.abs() > (columns * size).mul_(_TINY)
-    if not (suspects := suspects.logical_and_(columns > sizes.refuted)).any():
+    if not suspects.logical_and_(columns > memory.retry_above).any():
         return
     steps = -point.grad / columns
     plausible = (steps * point.x >= 0) | (steps.abs() > _TINY_IF_REVERSED * size)
     plausible &= steps.abs() < _FADED * size.clamp_min(1)
-    sizes.refuted = (_RETRY * columns).where(suspects & ~plausible, sizes.refuted)
-    suspects &= plausible
-    grown = torch.zeros_like(suspects)
-    for i in suspects.any(0).nonzero().view(-1).tolist():
-        axis = suspects & (torch.arange(steps.shape[1], device=steps.device) == i)
+    tried, proved = suspects & plausible, torch.zeros_like(suspects)
+    for i in tried.any(0).nonzero().view(-1).tolist():
+        axis = tried & (torch.arange(steps.shape[1], device=steps.device) == i)
         step = steps.where(axis, 0)
-        rise = probe(step, _TRIED_SHARE, flags(axis.any(1)))[1]
-        real = rise < _BORNE_OUT * _TRIED_SHARE * point.grad * step
-        grown |= axis & real
-        sizes.typical = step.square().where(axis & real, sizes.typical)
-        sizes.refuted = (_RETRY * columns).where(axis & ~real, sizes.refuted)
-    if any_(found := flags(grown.any(1))):
-        waiting = ~grown & mask(found, grown)
-        sizes.waiting = waiting if sizes.waiting is None else sizes.waiting | waiting
+        increase = probe(step, _TRIED_SHARE, flags(axis.any(1)))[1]
+        proved |= axis & (increase < _BORNE_OUT * _TRIED_SHARE * point.grad * step)
+    memory.squared_sizes = steps.square().where(proved, memory.squared_sizes)
+    memory.retry_above = (_RETRY * columns).where(suspects & ~proved, memory.retry_above)
+    if any_(found := flags(proved.any(1))):
+        waiting = ~proved & mask(found, proved)
+        memory.waiting = waiting if memory.waiting is None else memory.waiting | waiting
 
 
-def damping_metric(scaling: str, sizes: Sizes) -> tuple[Tensor, Tensor]:
-    """The diagonal of ``D``, and as ``[starts, 1]`` the largest size in its norm."""
-    columns, size = sizes.columns, sizes.largest_x
+def damping_metric(scaling: str, memory: Memory) -> tuple[Tensor, Tensor]:
+    """Return the diagonal of ``D``, and as ``[starts, 1]`` the largest size in its norm."""
+    columns, size = memory.largest_columns, memory.largest_x
     assert columns is not None
     assert size is not None
-    size = size if sizes.typical is None else torch.maximum(size, sizes.typical.sqrt())
+    if memory.squared_sizes is not None:
+        size = torch.maximum(size, memory.squared_sizes.sqrt())
     if scaling == "none":
         return torch.ones_like(columns), size.amax(1, keepdim=True)
     largest = columns.amax(1, keepdim=True)
     columns = columns.where(columns > 0, largest.masked_fill_(largest == 0, 1))
-    extent = sizes.without_offsets(columns.sqrt().mul_(size)).amax(1, keepdim=True)
+    extent = without_offsets(columns.sqrt().mul_(size), memory).amax(1, keepdim=True)
     if scaling == "columns":
         return columns, extent
     return torch.maximum(columns, (extent / size).square_().nan_to_num_(0.0, 0.0)), extent
 
 
-def damping_against_drift(point: Point, digits: RoundingLimits, extent: Number) -> Number:
-    """``μ`` of the least damping, ``μ ‖Jᵢ‖ √Dᵢ`` for parameter ``i``.
+def damping_against_drift(point: Point, limits: RoundingLimits, extent: Number) -> Number:
+    """Return ``μ`` of the least damping, which is ``μ ‖Jᵢ‖ √Dᵢ`` for parameter ``i``.
 
-    Along a free direction the gradient is rounding, ``ε‖Jᵢ‖‖r‖``, which a tiny ``λ`` magnifies. A
-    faded column has as little of it, so a saturated unit keeps the long steps that free it.
+    Along a direction that has no effect, the gradient is rounding, ``ε‖Jᵢ‖‖r‖``, which a tiny ``λ``
+    magnifies. A faded column has as little of it, so a saturated unit keeps its long steps.
     """
-    return where(
-        digits.free & (extent > 0), divide(point.eps * digits.misfit, _DRIFT * extent), 0.0
-    )
+    mu = divide(point.eps * limits.residual_norm, _DRIFT * extent)
+    return where(limits.rank_deficient & (extent > 0), mu, 0.0)

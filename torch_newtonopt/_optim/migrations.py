@@ -19,6 +19,13 @@ _RENAMED_IN_4 = {
         "since_nan": "steps_since_nan",
         "cleared": "directions_checked",
     },
+    "rule": {
+        "columns": "largest_columns",
+        "pivots": "largest_pivots",
+        "misfit": "largest_residual_norm",
+        "typical": "squared_sizes",
+        "refuted": "retry_above",
+    },
 }
 
 

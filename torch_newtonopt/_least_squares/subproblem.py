@@ -1,0 +1,101 @@
+"""The damped linear problem of one Levenberg–Marquardt iteration, ``(JᵀJ + E + λD) v = −g``.
+
+``E`` is a diagonal that does not depend on ``λ``: penalties on single parameters, the curvature of
+parameters that enter no square, and huge entries for parameters that must not move.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._batch.rows import Flag, Number, any_, inner, magnitude, mask, maximum, read, scale, where
+from .._objectives.domains import Domain
+from .._objectives.point import Point, rounding_noise
+from .convergence import RoundingLimits
+from .model import Model
+from .solvers.base import Factor
+from .solvers.bounded import step_within
+
+# The share of the predicted decrease that may rest on moves which are too small for x to make.
+_LOST_SHARE = 0.01
+
+
+class Solution(NamedTuple):
+    """The step ``v`` for one damping, which geodesic acceleration calls the velocity."""
+
+    factor: Factor  # of the damped matrix
+    velocity: Tensor
+    predicted: Number  # the decrease of the loss, by the model
+    negligible: Flag  # no parameter moves beyond its last digits
+
+
+@dataclass(frozen=True)
+class Subproblem:
+    """All of the problem but ``λ``. The tensors are ``[starts, n]``."""
+
+    point: Point
+    model: Model
+    metric: Tensor  # the diagonal of D
+    extent: Number  # the size of the parameters in the norm of D
+    undamped: Tensor  # the diagonal of E
+    least_damping: Tensor | None  # a floor under λD, which keeps a free direction from drifting
+    held: Tensor | None  # the parameters that do not move
+    domain: Domain
+    limits: RoundingLimits
+
+    def inside(self, step: Tensor) -> Tensor:
+        """Return the step, cut at the bounds."""
+        return self.domain.shorten(self.point.x, step)
+
+    def solve(self, damping: Number) -> Solution:
+        diagonal = scale(self.metric, damping)
+        if self.least_damping is not None:
+            diagonal = torch.maximum(diagonal, self.least_damping)
+        solution = self._solve(diagonal, self.held)
+        if (lost := self._lost_in_rounding(solution)) is not None:
+            solution = self._solve(diagonal, either(self.held, lost))
+        return solution
+
+    def is_below_rounding(self, solution: Solution, has_failed: Flag) -> Flag:
+        """Return whether rounding would hide the step, or the decrease that it predicts."""
+        limits = self.limits
+        noise = where(has_failed, limits.residual_rounding * limits.residual_rounding, 0.0)
+        hidden = magnitude(solution.predicted) <= maximum(noise, rounding_noise(self.point))
+        return hidden | solution.negligible | limits.vanished
+
+    def _solve(self, diagonal: Tensor, held: Tensor | None) -> Solution:
+        g, system = self.point.grad.to(self.metric), self.model.system
+        if held is None:
+            factor = system.factor(self.undamped, diagonal)
+            v = -factor.solve(g)
+            twice_predicted = inner(v, factor.damped(v) - g)
+        else:
+            factor, v = step_within(system, self.undamped, diagonal, g, held, self.inside)
+            twice_predicted = -inner(v, 2 * g + system.times(v) + self.undamped * v)
+        twice, excess = read(twice_predicted, self.limits.excess(v))
+        return Solution(factor, v, 0.5 * twice, excess <= 0)
+
+    def _lost_in_rounding(self, solution: Solution) -> Tensor | None:
+        """Return the parameters of a fit that the step cannot change, if others count on that.
+
+        A Unix time cannot move by less than 2e-7 s, so the rest are solved for with it held still.
+        """
+        v, rounding = solution.velocity, self.limits.residual_rounding
+        least = _LOST_SHARE * solution.predicted
+        possible = (rounding * rounding > least) & (solution.predicted > rounding_noise(self.point))
+        if self.limits.pivots is None or not any_(possible):
+            return None
+        x, precision = self.point.x, self.point.precision
+        lost = (x + v).to(precision) == x.to(precision)
+        effect, all_lost = read(inner(self.model.columns * lost, v * v), lost.all(1, True))
+        matters = possible & (effect > least) & (all_lost == 0)
+        return lost & mask(matters, lost) if any_(matters) else None
+
+
+def either(a: Tensor | None, b: Tensor | None) -> Tensor | None:
+    """Return the union of two masks, where None stands for an empty one."""
+    if a is None or b is None:
+        return b if a is None else a
+    return a | b
