@@ -10,9 +10,7 @@ from torch_newtonopt._closures.diagnostics import Diagnostics
 from torch_newtonopt._closures.modes import CallerModes
 from torch_newtonopt._closures.parameters import Parameters
 from torch_newtonopt._closures.wrappers import DataParallelism
-from torch_newtonopt._least_squares.assembly import Request
 from torch_newtonopt._least_squares.linearizer import Linearizer
-from torch_newtonopt._least_squares.router import Router
 from torch_newtonopt._least_squares.solvers.base import SolverState
 from torch_newtonopt._objectives.closure import ClosureObjective
 from torch_newtonopt._objectives.counters import Counters
@@ -103,9 +101,9 @@ def always_principal(monkeypatch):
         monkeypatch.setattr(f"torch_newtonopt._least_squares.solvers.choice.{name}", value)
 
 
-def linearized(subject, loss, router=None, solver_state=None):
-    """The model and the router of a module and a closure, or of a point and a function."""
-    linearizer = Linearizer(router or Router())
+def linearized(subject, loss, linearizer=None, solver_state=None):
+    """Return the model and its linearizer, for a module and a closure or a point and a function."""
+    linearizer = linearizer or Linearizer.for_run({})
     if isinstance(subject, nn.Module):
         params = Parameters([{"params": subject.parameters(), "weight_decay": 0.0}])
         calls = Calls(
@@ -120,9 +118,8 @@ def linearized(subject, loss, router=None, solver_state=None):
             FunctionObjective(loss, subject[None], 0.0, None, reader=linearizer),
             subject[None],
         )
-    return linearizer.model(
-        objective, objective.point(x), Request(1.0, 10000, solver_state or SolverState())
-    ), linearizer.router
+    state = solver_state or SolverState()
+    return linearizer.linearize(objective, objective.point(x), state, 10000, False), linearizer
 
 
 def gauss_newton(loss, x):

@@ -33,15 +33,13 @@ def built(name, columns=20, seed=0, double=True):
     def terms(model):
         return [r := residuals(model), r.flatten()[3:4] - 1]
 
-    model, router = linearized(
+    model, _ = linearized(
         module,
         lambda: sum(term.square().sum() for term in terms(module)) / 2,
         solver_state=SolverState(float(columns), double),
     )
     blocks = [expected(module, lambda m, k=k: terms(m)[k], x) for k in (0, 1)]
-    if router.terms[0].size == 1:
-        blocks.reverse()
-    pairs = zip(blocks, router.routes, strict=True)
+    pairs = [(blocks[term.size == 1], term.route) for term in model.terms]
     return model, torch.cat([j if route.order is None else j[route.order] for j, route in pairs])
 
 
@@ -150,8 +148,8 @@ def test_a_sample_of_the_rows_estimates_the_columns(monkeypatch):
 def test_coupled_rows_get_the_same_step_without_a_matrix(name, monkeypatch):
     monkeypatch.setattr(choice, "_affordable", lambda block, passes, length: not passes)
     (module, x), residuals = problem(name, 0), CASES[name][1]
-    model, router = linearized(module, lambda: residuals(module).square().sum() / 2)
-    assert (router.terms[0].route, router.solver) == ("matrix-free", "matrix-free")
+    model, _ = linearized(module, lambda: residuals(module).square().sum() / 2)
+    assert [term.route.name for term in model.terms] == [model.system.name] == ["matrix-free"]
     true = expected(module, residuals, x)
     g, damping = draw(len(true)) @ true, torch.full((1, len(x)), 1e-3, dtype=F64)
     matrix = true.T @ true + damping[0].diag()

@@ -7,7 +7,7 @@ from support import linearized
 from torch import nn
 
 import torch_newtonopt as no
-from torch_newtonopt._least_squares import assembly
+from torch_newtonopt._least_squares import model as models
 from torch_newtonopt._least_squares.jacobians import routes
 from torch_newtonopt._studies.problems.on_module import OnModule
 
@@ -28,8 +28,8 @@ def test_jacobian(name, way, seed, monkeypatch):
     subject = (
         (module, lambda: loss(module)) if way == "closure" else (x, OnModule(module, loss, None))
     )
-    model, router = linearized(*subject)
-    (taken,) = router.routes
+    model, _ = linearized(*subject)
+    (taken,) = (term.route for term in model.terms)
     true = expected(module, residuals, x)
     true = true if taken.order is None else true[taken.order]
     torch.testing.assert_close(model.jacobian.matrix[0], true, rtol=1e-9, atol=1e-11)
@@ -42,19 +42,34 @@ def test_a_route_that_stops_holding_is_replaced():
     def residuals(model):
         return (u := plain(model)) + mix * u.flip(0)
 
-    router = linearized(module, lambda: residuals(module).square().sum() / 2)[1]
-    assert router.terms[0].route == "rows"
+    first, linearizer = linearized(module, lambda: residuals(module).square().sum() / 2)
+    assert [term.route.name for term in first.terms] == ["rows"]
     mix.fill_(0.5)
-    model, _ = linearized(module, lambda: residuals(module).square().sum() / 2, router)
+    model, _ = linearized(module, lambda: residuals(module).square().sum() / 2, linearizer)
     torch.testing.assert_close(model.jacobian.matrix[0], expected(module, residuals, x))
+
+
+def test_each_term_knows_its_rows():
+    module, x = problem("plain", 0)
+    parts = {len(plain(module).flatten()): plain, 5: lambda m: 3 * plain(m).flatten()[:5]}
+
+    def loss():
+        squares = sum(part(module).square().sum() for part in parts.values())
+        return (squares + next(module.parameters()).square().sum()) / 2
+
+    model, _ = linearized(module, loss)
+    traces = {}
+    for term, rows in zip(model.terms, model.terms.rows, strict=True):
+        if term.route.name != "diagonal":
+            traces[term.size] = model.jacobian.matrix[0, rows].square().sum()
+    true = {size: expected(module, part, x).square().sum() for size, part in parts.items()}
+    torch.testing.assert_close(traces, true)
 
 
 def test_a_penalty_goes_on_the_diagonal():
     module, x = problem("plain", 0)
-    model, router = linearized(
-        module, lambda: sum(p.square().sum() for p in module.parameters()) + 0
-    )
-    assert {term.route for term in router.terms} == {"diagonal"}
+    model, _ = linearized(module, lambda: sum(p.square().sum() for p in module.parameters()) + 0)
+    assert {term.route.name for term in model.terms} == {"diagonal"}
     torch.testing.assert_close(model.columns[0], torch.full_like(x, 2))
 
 
@@ -67,7 +82,7 @@ def test_a_jacobian_that_is_kept_as_factors_gives_the_same_run(name, monkeypatch
         return optimizer.result
 
     kept = run()
-    monkeypatch.setattr(assembly, "_KEPT", 0)
+    monkeypatch.setattr(models, "_DENSE_VALUES", 0)
     factored = run()
     assert (factored.n_eval, factored.solver) == (kept.n_eval, kept.solver)
     torch.testing.assert_close(factored.x, kept.x)
@@ -80,8 +95,8 @@ def test_an_operator_network_with_a_term_for_each_function_goes_by_rows():
     def terms(model):
         return [slope(u, x)[:, 0] - 1 for u in model(model.as_in_deepxde, x)]
 
-    model, router = linearized(module, lambda: sum(r.square().sum() for r in terms(module)) / 2)
-    assert [term.route for term in router.terms] == ["rows"] * 9
+    model, _ = linearized(module, lambda: sum(r.square().sum() for r in terms(module)) / 2)
+    assert [term.route.name for term in model.terms] == ["rows"] * 9
     flat = nn.utils.parameters_to_vector(module.parameters()).detach()
     true, ours = expected(module, lambda m: torch.cat(terms(m)), flat), model.jacobian.matrix[0]
     torch.testing.assert_close(ours.T @ ours, true.T @ true)

@@ -1,132 +1,93 @@
-"""Builds the model from each term's route, and checks the routes against a true product."""
+"""Builds a ``Linearization`` by following each term's route, and checks it against autograd."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import torch
 from torch import Tensor
 
 from .._autograd.graph import probe_vector
-from .._autograd.tape import Tape
 from .._devices import truths, widest
 from .._memory import is_out_of_memory
 from .jacobians.choice import IN_HALF, disagree
 from .jacobians.factored import FactoredJacobian
 from .jacobians.layout import Layouts
-from .jacobians.routes import Backward, Block, Diagonal, Route
-from .model import Dense, Model
-from .solvers.base import SolverState, System
-from .solvers.basis import rotation_work
-from .solvers.choice import Size, choose_solver, exact_system, factored_system
-from .solvers.direct import Dual
-from .solvers.principal import PrincipalColumns
-
-_KEPT = 1 << 22  # values of a Jacobian that is kept as it is, although JᵀJ is smaller
-
-Terms = list[tuple[int, Block, Route]]  # those that have rows in J, each with its number
+from .jacobians.routes import Block, Diagonal, Route
+from .linearization import DenseJacobian, Linearization, Terms
+from .solvers.basis import estimated_columns
 
 
-@dataclass(frozen=True)
-class Request:
-    """What a model is asked for with."""
+class Storage(Enum):
+    """The form in which a Jacobian is kept."""
 
-    sign: float  # of the loss
-    max_size: int
-    solver_state: SolverState
-    shared: bool = False
-    rescales: bool = False  # the solver may scale the damping
+    DENSE = auto()
+    FACTORS = auto()  # those of its layers, in the dtype of the parameters
+    FLOAT32_FACTORS = auto()
 
 
 class RouteFailed(Exception):
+    """The routes of the terms with these numbers have raised ``cause``, or given wrong rows."""
+
     def __init__(self, terms: list[int], cause: Exception | None = None) -> None:
         self.terms, self.cause = terms, cause
 
 
-def in_order(values: list[Tensor], routes: list[Route | Diagonal], like: Tensor) -> Tensor:
-    """A ``[starts, m]`` tensor for each term, joined in the order of the Jacobian's rows."""
-    parts = [
-        (part if route.order is None else part[:, route.order]).detach().to(like.dtype)
-        for part, route in zip(values, routes, strict=True)
-        if isinstance(route, Route)
-    ]
-    # Always a copy, since a residual may be a parameter itself.
-    return torch.cat(parts, dim=1) if parts else like[:, :0]
-
-
 def assemble(
-    blocks: list[Block], routes: list[Route | Diagonal], request: Request, layouts: Layouts
-) -> Model:
-    """The model of this process's residuals, in float64."""
+    terms: Terms, blocks: list[Block], sign: float, storage: Storage, layouts: Layouts
+) -> Linearization:
+    """Return the linearization of ``sign`` times the loss, or raise ``RouteFailed``.
+
+    ``blocks`` holds each term's residuals and graph. ``layouts`` is a cache for factored Jacobians.
+    """
     tape = blocks[0].tape
     zeros = torch.zeros_like(tape.x, dtype=widest(tape.x))
-    terms = [(i, blocks[i], route) for i, route in enumerate(routes) if isinstance(route, Route)]
+    routes = [term.route for term in terms]
+    with_rows = [(i, route) for i, route in enumerate(routes) if isinstance(route, Route)]
     penalties = [(i, route) for i, route in enumerate(routes) if isinstance(route, Diagonal)]
-    jacobian, system, size = _linear_part(terms, tape, zeros, request, layouts)
+    jacobian: DenseJacobian | FactoredJacobian
+    if storage is Storage.DENSE:
+        dtype = zeros.dtype
+        jacobian = _dense(with_rows, blocks, terms.m, zeros)
+        columns = torch.linalg.vector_norm(jacobian.matrix, dim=1).square_()
+    else:
+        dtype = torch.float32 if storage is Storage.FLOAT32_FACTORS else tape.x.dtype
+        jacobian = FactoredJacobian(layouts.of(terms.weights, zeros), zeros, dtype)
+        for i, route in with_rows:
+            with _blaming(i):
+                route.add_to(jacobian, blocks[i])
+        jacobian.finish()
+        columns = estimated_columns(jacobian).unsqueeze(0)
     slopes = {i: r.slopes(blocks[i]).to(zeros).nan_to_num(0.0, 0.0, 0.0) for i, r in penalties}
     diagonal = sum((slope * slope for slope in slopes.values()), zeros)
-    columns = system.diagonal() + diagonal
+    columns = columns + diagonal
 
     def product(probes: list[Tensor]) -> Tensor:
-        total = jacobian.transposed_times(in_order(probes, routes, zeros))
+        total = jacobian.transposed_times(terms.join(probes, zeros))
         return sum((route.product(slopes[i], probes[i]) for i, route in penalties), total)
 
-    wrong, explained = _wrong_terms(blocks, product, columns, request.sign, jacobian.dtype)
-    if wrong and jacobian.dtype is torch.float32 and tape.x.dtype is torch.float64:
-        # The derivatives may only be beyond the range of float32.
-        precise = replace(request.solver_state, needs_double=True)
-        return assemble(blocks, routes, replace(request, solver_state=precise), layouts)
-    if wrong := [i for i in wrong if not routes[i].plain]:
-        raise RouteFailed(wrong)
-    return Model(
-        jacobian,
-        system,
-        diagonal,
-        columns,
-        residuals=in_order([block.residuals for block in blocks], routes, zeros),
-        scales=in_order([block.scales for block in blocks], routes, zeros),
-        loss=request.sign * tape.loss().to(zeros),
+    wrong, explains_gradient = _check(blocks, product, columns, sign, dtype)
+    if wrong and dtype is torch.float32 and tape.x.dtype is torch.float64:
+        # The routes may be right, and the derivatives only beyond the range of float32.
+        return assemble(terms, blocks, sign, Storage.FACTORS, layouts)
+    if replaceable := [i for i in wrong if not routes[i].plain]:
+        raise RouteFailed(replaceable)
+    return Linearization(
+        terms=terms,
+        jacobian=jacobian,
+        residuals=terms.join([block.residuals for block in blocks], zeros),
+        scales=terms.join([block.scales for block in blocks], zeros),
+        diagonal=diagonal,
+        columns=columns,
+        loss=sign * tape.loss().to(zeros),
         partial=tape.partial,
-        side=size.side,
-        lasting=not size.coupled,
-        explains_gradient=explained,
+        explains_gradient=explains_gradient,
     )
-
-
-def _linear_part(
-    terms: Terms, tape: Tape, like: Tensor, request: Request, layouts: Layouts
-) -> tuple[Dense | FactoredJacobian, System, Size]:
-    """The Jacobian, in the form that suits the cheapest solver, and that solver."""
-    m, n = sum(block.residuals.shape[1] for _, block, _ in terms), like.shape[1]
-    weights = [weight for _, _, route in terms for weight in route.weights()]
-    coupled = not all(route.has_rows for _, _, route in terms)
-    rotation = rotation_work(place for place, _ in weights)
-    size = Size(m, n, request.max_size, request.shared, tape.batched, coupled, rotation)
-    kind = choose_solver(size, request.solver_state)
-    small = kind is Dual or m * n <= max(_KEPT, 4 * n * n)
-    if tape.batched or (kind.exact and small and not request.shared):
-        dense = _dense(terms, like, m)
-        return dense, exact_system(kind, [dense.matrix], like), size
-    single = kind is PrincipalColumns and not request.solver_state.needs_double
-    jacobian = FactoredJacobian(
-        layouts.of(weights, like), like, torch.float32 if single else tape.x.dtype
-    )
-    for i, block, route in terms:
-        if isinstance(route, Backward) and not (kind.exact and small):
-            size.check_matrix(block.residuals.shape[1], n)
-        with _blaming(i):
-            route.add_to(jacobian, block)
-    jacobian.finish()
-    allowance = size.allowance(
-        request.solver_state, jacobian.values, jacobian.work, request.rescales
-    )
-    # Ranks agree on their solver later. Until then this one costs nothing.
-    kind = PrincipalColumns if request.shared else kind
-    return jacobian, factored_system(kind, jacobian, allowance), size
 
 
 @contextmanager
 def _blaming(term: int) -> Iterator[None]:
+    """Turn an error within into a ``RouteFailed`` for that term, unless memory has run out."""
     try:
         yield
     except (IndexError, RuntimeError) as error:
@@ -135,57 +96,65 @@ def _blaming(term: int) -> Iterator[None]:
         raise RouteFailed([term], error) from error
 
 
-def _dense(terms: Terms, like: Tensor, m: int) -> Dense:
-    matrix, done = like.new_empty(len(like), m, like.shape[1]), 0
-    for i, block, route in terms:
+def _dense(
+    routes: list[tuple[int, Route]], blocks: list[Block], m: int, like: Tensor
+) -> DenseJacobian:
+    """Return the rows of the numbered terms, with zero for a derivative that is not finite."""
+    matrix = like.new_empty(len(like), m, like.shape[1])
+    done = 0
+    for i, route in routes:
         with _blaming(i):
-            for piece in route.rows(block):
+            for piece in route.rows(blocks[i]):
                 if piece.shape == matrix.shape and piece.dtype is matrix.dtype:
                     matrix = piece  # all of it, which needs no copy
                     break
                 matrix[:, done : done + piece.shape[1]] = piece
                 done += piece.shape[1]
-    return Dense(matrix.nan_to_num_(0.0, 0.0, 0.0))
+    return DenseJacobian(matrix.nan_to_num_(0.0, 0.0, 0.0))
 
 
-def _wrong_terms(
+def _check(
     blocks: list[Block],
     product: Callable[[list[Tensor]], Tensor],
     columns: Tensor,
     sign: float,
     kept_as: torch.dtype,
 ) -> tuple[list[int], bool]:
-    """Compares ``vᵀJ``. With the weighted residuals as ``v``, that is mostly the known gradient.
+    """Return the terms whose rows are wrong, and whether the rows explain the known gradient.
 
-    Also says whether it is, down to which entries are zero.
+    ``product`` gives our ``Jᵀv`` from one part of ``v`` for each term. With the weighted residuals
+    as ``v``, that is the gradient of the squares. It is compared with the gradient of the loss,
+    which costs nothing; failing that with one backward pass; and failing that term by term.
     """
     tape = blocks[0].tape
     probes = [
         (b.residuals.detach() * b.scales).to(columns).nan_to_num(0.0, 0.0, 0.0) for b in blocks
     ]
     joined = probes[0] if len(probes) == 1 else torch.cat(probes, dim=1)
+    # The usual size of an entry of Jᵀv: the length of its column times the root mean square of v.
     size = columns.sqrt().mul_(joined.norm(dim=1, keepdim=True) / joined.shape[1] ** 0.5)
     double = all(block.precision is torch.float64 for block in blocks)
     computed_as = torch.float64 if double else torch.float32
 
-    def differs(ours: Tensor, true: Tensor, size: Tensor = size) -> bool:
-        return bool(disagree(ours, true, size, computed_as, kept_as).any())
+    def differs(ours: Tensor, true: Tensor, size: Tensor) -> Tensor:
+        return disagree(ours, true, size, computed_as, kept_as).any()
 
     def is_wrong(i: int, block: Block) -> bool:
         v, usual = probes[i], size
-        if block.in_half:  # small residuals underflow, and their roundings add up in step
+        if block.in_half:  # small residuals underflow in 16 bits, and their roundings add up
             v, usual = probe_vector(v), IN_HALF * columns.sqrt()
         alone = [v if j == i else torch.zeros_like(other) for j, other in enumerate(probes)]
-        return differs(product(alone), block.pull(v), usual)
+        return bool(differs(product(alone), block.pull(v), usual))
 
     total = product(probes)
-    if (real := tape.gradient) is not None:
-        wrong = disagree(total, real if sign > 0 else -real, size, computed_as, kept_as).any()
-        # Only a closure can set entries of its gradient to zero.
-        found = truths([wrong, not tape.batched and ((real == 0) & (total != 0)).any()])
-        if not found[0]:
-            return [], not found[1]
+    if (gradient := tape.gradient) is not None:
+        mismatch = differs(total, gradient if sign > 0 else -gradient, size)
+        # Only a closure can set entries of its gradient to zero, and a batch has no closure.
+        zeroed = not tape.batched and ((gradient == 0) & (total != 0)).any()
+        is_mismatch, is_zeroed = truths([mismatch, zeroed])
+        if not is_mismatch:
+            return [], not is_zeroed
     seeds = [(v * b.scales).to(b.residuals.dtype) for b, v in zip(blocks, probes, strict=True)]
-    if not differs(total, tape.pull([block.residuals for block in blocks], seeds)):
+    if not differs(total, tape.pull([block.residuals for block in blocks], seeds), size):
         return [], False
     return [i for i, block in enumerate(blocks) if is_wrong(i, block)], False

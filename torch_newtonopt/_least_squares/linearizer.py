@@ -1,199 +1,297 @@
-"""The Gauss–Newton model of an objective, from the graph that its last evaluation left."""
+"""Gives a running method the Gauss–Newton model at its point, with few calls of the loss.
 
-from dataclasses import dataclass
-from typing import Any
+A model comes from the first of these that has it: the model kept from the last request, compiled
+code, the graph that the last evaluation left, or a new call of the loss.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._autograd.tape import Tape
-from .._batch.records import only_where, overwritten, take
-from .._batch.rows import Column, Flag, add, all_, any_, flags, indices, not_
+from .._batch.records import only_where, take
+from .._batch.rows import Column, Flag, add, all_, any_, flags, index, indices, not_
 from .._devices import widest
 from .._objectives.base import Objective
 from .._objectives.compiled import compiled_part
 from .._objectives.point import Point
-from .assembly import Request, in_order
-from .jacobians.routes import Block
-from .model import Form, Model
+from .._result import Term
+from .audit import Audit
+from .linearization import DenseJacobian, Linearization, Terms
+from .model import Model, Request, with_solver
 from .ranks import shared_model
-from .router import Router
+from .router import Router, check_size
 from .solvers.base import SolverState
+from .solvers.direct import Direct
 from .squares.terms import find_squares
 
 # A larger Jacobian's time goes to its arithmetic, which compiling does not shorten.
 _COMPILED_VALUES = 1 << 18
+_VECTORS = "diagonal", "columns", "residuals", "scales", "loss"  # of a Model
+
+
+class _Outline(NamedTuple):
+    """A model without its tensors. Compiled code, or some starts, can fill in a dense one's."""
+
+    terms: Terms
+    solver: Any  # the class of its System
+    partial: bool
+    side: int
+    compilable: bool
+
+    @classmethod
+    def of(cls, model: Model) -> "_Outline":
+        dense = isinstance(model.jacobian, DenseJacobian)
+        small = model.terms.m * model.columns.shape[1] <= _COMPILED_VALUES
+        compilable = dense and small and model.still is None
+        return cls(model.terms, type(model.system), model.partial, model.side, compilable)
+
+    @staticmethod
+    def tensors(model: Model) -> list[Tensor]:
+        assert isinstance(model.system, Direct)
+        assert isinstance(model.jacobian, DenseJacobian)
+        vectors = [getattr(model, name) for name in _VECTORS]
+        return [model.system.matrix, model.jacobian.matrix, *vectors]
+
+    def filled(self, tensors: list[Any]) -> Model:
+        return Model(
+            terms=self.terms,
+            system=self.solver(tensors[0]),
+            jacobian=DenseJacobian(tensors[1]),
+            partial=self.partial,
+            side=self.side,
+            **dict(zip(_VECTORS, tensors[2:], strict=True)),
+        )
 
 
 @dataclass
-class _Kept:
-    ids: Column | None
+class _AcrossSteps:
+    router: Router = field(default_factory=Router)
+    audit: Audit = field(default_factory=Audit)
+    outline: _Outline | None = None  # of the last model
+
+
+class _Kept(NamedTuple):
+    ids: Column | None  # the numbers of its starts; None outside a batch
     x: Tensor
     model: Model
 
 
 class Linearizer:
-    """It is given the graph of each call, and keeps that until the next."""
+    """The objective gives it the graph of each call, which it keeps until the next."""
 
-    def __init__(self, router: Router) -> None:
-        self.router = router
+    def __init__(self, lasting: _AcrossSteps) -> None:
+        self._lasting = lasting
         self._tape: Tape | None = None
-        self._ids: Column | None = None  # the starts that the tape is for
+        self._tape_ids: Column | None = None  # the starts that the tape is for
         self._kept: _Kept | None = None
 
     @classmethod
     def for_run(cls, cache: dict[str, Any]) -> "Linearizer":
         """Return a linearizer whose routes are kept in ``cache``, for later steps."""
-        return cls(cache.setdefault("router", Router()))
+        return cls(cache.setdefault("linearizer", _AcrossSteps()))
 
     def details(self) -> dict[str, Any]:
         """Return the ``terms`` and the ``solver`` of the last model, for a ``Result``."""
-        return {"terms": self.router.terms, "solver": self.router.solver}
+        outline = self._lasting.outline
+        if outline is None:
+            return {"terms": (), "solver": ""}
+        terms = tuple(Term(term.kind, term.size, term.route.name) for term in outline.terms)
+        return {"terms": terms, "solver": outline.solver.name}
+
+    def receive(self, tape: Tape | None, ids: Column | None) -> None:
+        self._tape, self._tape_ids = tape, ids
+
+    def needs_tape(self, objective: Objective) -> bool:
+        """Return whether the next model needs a graph, since no compiled code gives it."""
+        outline = self._lasting.outline
+        if outline is None or not outline.compilable:
+            return True
+        code = compiled_part(objective)
+        return code is None or not code.offers("Jacobian")
 
     def linearize(
         self, objective: Objective, point: Point, state: SolverState, max_size: int, rescales: bool
     ) -> Model | None:
         """Return the model at ``point``, or None if ``max_eval`` forbids the call for it."""
-        sign, shared = float(objective.signed(1.0)), objective.ranks is not None
-        return self.model(objective, point, Request(sign, max_size, state, shared, rescales))
-
-    def receive(self, tape: Tape | None, ids: Column | None) -> None:
-        self._tape, self._ids = tape, ids
-
-    def needs_tape(self, objective: Objective) -> bool:
-        """Unless the model is small, and has a shortcut of its own."""
-        small = self.router.form is not None and self.router.form.values <= _COMPILED_VALUES
-        return not (small and (code := compiled_part(objective)) and code.offers("Jacobian"))
-
-    def model(self, objective: Objective, point: Point, request: Request) -> Model | None:
-        """None means that ``max_eval`` forbids the call that it would take."""
-        ids, kept = objective.counters.ids, self._kept
-        rows: Column | None = None
-        known: Flag = False
-        if kept is not None and (
-            ids is not None or kept.x is point.x
-        ):  # one start keeps its tensor
-            rows, known = _match(kept.ids, kept.x, ids, point.x)
-        if kept is not None and all_(known):
-            model = kept.model if rows is None else take(kept.model, rows)
-        else:
-            old = None
-            if kept is not None and any_(known):
-                old = take(kept.model, indices(known) if rows is None else rows[indices(known)])
-            self._kept = kept = None  # so that its matrices are freed before the next are made
-            if (fresh := self._fresh(objective, point, not_(known), request)) is None:
-                return None
-            model = fresh if old is None else overwritten(fresh, indices(known), old)
-        self._kept = _Kept(ids, point.x, model) if model.lasting else None
+        ids = objective.counters.ids
+        known, old = self._recall(ids, point.x)
+        self._kept = None  # so that its matrices are freed before the next are made
+        model = old
+        if not all_(known):
+            sign, shared = float(objective.signed(1.0)), objective.ranks is not None
+            request = Request(sign, max_size, state, shared, rescales)
+            model = self._fresh(objective, point, not_(known), request)
+            if model is not None and old is not None:
+                model = _merged(model, index(indices(known), point.x), old)
+        if model is not None and model.lasting:
+            self._kept = _Kept(ids, point.x, model)
         return model
+
+    def _recall(self, ids: Column | None, x: Tensor) -> tuple[Flag, Model | None]:
+        """Return which starts are where the kept model was made, and the model of those starts."""
+        kept = self._kept
+        # A single start that has not moved still has the same tensor, which saves a comparison.
+        if kept is None or (ids is None and kept.x is not x):
+            return False, None
+        rows, known = _match(kept.ids, kept.x, ids, x)
+        if all_(known):
+            return known, kept.model if rows is None else _some_starts(kept.model, rows)
+        if not any_(known):
+            return known, None
+        some = indices(known)
+        return known, _some_starts(kept.model, some if rows is None else rows[some])
 
     def _fresh(
         self, objective: Objective, point: Point, needed: Flag, request: Request
     ) -> Model | None:
-        model = None if self.needs_tape(objective) else self._by_shortcut(objective, point, request)
+        """Return a new model with weight decay, which is right for the ``needed`` starts."""
+        model = None if self.needs_tape(objective) else self._compiled(objective, point, request)
         model = model or self._from_tape(objective, point, needed, request)
         if model is None:
             return None
         objective.counters.add("n_hessian", needed)
-        self.router.solver = model.system.name
-        if objective.decay is not None:
-            model.diagonal = model.diagonal + objective.decay
-            model.columns = model.columns + objective.decay
-        return model
+        if (decay := objective.decay) is None:
+            return model
+        return replace(model, diagonal=model.diagonal + decay, columns=model.columns + decay)
 
-    def _by_shortcut(self, objective: Objective, point: Point, request: Request) -> Model | None:
+    def _compiled(self, objective: Objective, point: Point, request: Request) -> Model | None:
         def plain(objective: Objective, x: Tensor) -> list[Tensor]:
-            return Form.tensors(self._build(objective.record_loss(x), request))
+            return _Outline.tensors(self._model(objective.record_loss(x), request))
 
         code = compiled_part(objective)
-        tensors, form = code and code.run("Jacobian", plain, point.x), self.router.form
-        return None if form is None or tensors is None else form.filled(tensors)
-
-    def _build(self, tape: Tape | None, request: Request) -> Model:
-        if tape is None:
-            raise RuntimeError("the loss is not defined where an earlier call gave a value")
-        return self.router.model(tape, request)
+        tensors = None if code is None else code.run("Jacobian", plain, point.x)
+        outline = self._lasting.outline
+        if tensors is None or outline is None or not outline.compilable:
+            return None
+        return outline.filled(tensors)
 
     def _from_tape(
         self, objective: Objective, point: Point, needed: Flag, request: Request
     ) -> Model | None:
         rows: Column | None = None
-        there: Flag = False
+        on_tape: Flag = False
         if self._tape is not None:
-            rows, there = _match(self._ids, self._tape.x, objective.counters.ids, point.x)
-        if not all_(there | not_(needed)):
+            rows, on_tape = _match(self._tape_ids, self._tape.x, objective.counters.ids, point.x)
+        if not all_(on_tape | not_(needed)):
             if any_(objective.spent()):
                 return None
             rows, self._tape = None, None
             objective.counters.add("n_eval")
 
-        def build() -> Model:
-            tape, self._tape = self._tape or objective.record_loss(point.x), None
-            return self._build(tape, request)
+        def use_tape() -> Tape | None:
+            tape = self._tape or objective.record_loss(point.x)
+            self._tape = None
+            return tape
 
-        if objective.ranks is not None:
-            return shared_model(build, point.x, request, objective.ranks)
-        return build() if rows is None else take(build(), rows)
+        if objective.ranks is None:
+            model = self._model(use_tape(), request)
+            return model if rows is None else _some_starts(model, rows)
+        model = shared_model(
+            lambda: self._linearization(_defined(use_tape()), request),
+            point.x,
+            request,
+            objective.ranks,
+        )
+        self._lasting.outline = _Outline.of(model)
+        return model
+
+    def _model(self, tape: Tape | None, request: Request) -> Model:
+        tape = _defined(tape)
+        model = with_solver(self._linearization(tape, request), request, tape.batched)
+        self._lasting.outline = _Outline.of(model)
+        return model
+
+    def _linearization(self, tape: Tape, request: Request) -> Linearization:
+        found = find_squares(tape, request.sign)
+        if self._lasting.outline is None and not tape.batched:
+            check_size(tape, found, request.max_size, request.shared)
+        storage = partial(request.storage, n=tape.x.shape[1], batched=tape.batched)
+        linearization = self._lasting.router.linearize(tape, found, request.sign, storage)
+        return self._lasting.audit.amended(linearization, tape)
 
     def probe(
         self, objective: Objective, point: Point, model: Model, step: Tensor, h: float, needed: Flag
     ) -> tuple[Tensor, Tensor]:
-        """The changes of the weighted residuals and of the loss from ``x`` to ``x + h step``.
+        """Return the changes of the weighted residuals and the loss from ``x`` to ``x + h step``.
 
-        They take a forward pass, and are NaN where it is not needed or not defined.
+        They take a forward pass, and are NaN for a start where they are not needed or not defined.
         """
-        needed, x = needed & not_(objective.spent()), add(point.x, h, step.to(point.x.dtype))
+        needed = needed & not_(objective.spent())
+        x = add(point.x, h, step.to(point.x.dtype))
         objective.domain.project(x, out=x)
-        loss, residuals = only_where(needed, [_undefined(x)] * 2, self._at, objective, x)
+        evaluate = partial(_evaluate, model.terms)
+        loss, residuals = only_where(needed, _undefined(x), evaluate, objective, x)
         rise = loss - model.loss
         if objective.decay is not None:
             rise = rise + 0.5 * (objective.decay * (x - point.x) * (x + point.x)).sum(1, True)
         return (residuals - model.residuals).mul_(model.scales), rise
 
-    def _at(self, objective: Objective, x: Tensor) -> list[Tensor]:
-        """The loss of all ranks, and this one's residuals."""
-        found: list[Tensor] = []
 
-        def loss() -> Tensor:
-            objective.counters.add("n_eval")
-            values = (code := compiled_part(objective)) and code.run("residuals", self._values, x)
-            found.extend(values or self._values(objective, x))
-            return found[0]
-
-        return [objective.share(loss, len(x), widest(x)), found[1]]
-
-    def _values(self, objective: Objective, x: Tensor) -> list[Tensor]:
-        """The loss and the residuals at ``x``, in the order of the model's, or NaN."""
-        tape, sign = objective.record_loss(x), float(objective.signed(1.0))
-        if tape is None or (blocks := blocks_like(self.router, tape, sign)) is None:
-            return [_undefined(x)] * 2
-        like = x.to(widest(x))
-        residuals = in_order([block.residuals for block in blocks], self.router.routes, like)
-        return [objective.signed(tape.loss()).to(like), residuals]
+def _defined(tape: Tape | None) -> Tape:
+    if tape is None:
+        raise RuntimeError("the loss is not defined where an earlier call gave a value")
+    return tape
 
 
-def blocks_like(router: Router, tape: Tape, sign: float) -> list[Block] | None:
-    """The terms of another call, if they match those of the router's last model."""
-    found, blocks, starts = find_squares(tape, sign), [], len(tape.x)
-    for place, size, axis in router.layout:
-        if place >= len(found) or found[place].residuals.numel() != size * starts:
-            return None
-        blocks.append(Block(tape, found[place], axis if starts > 1 else None))
-    return blocks
+def _evaluate(terms: Terms, objective: Objective, x: Tensor) -> list[Tensor]:
+    """Return the loss at ``x``, averaged over the ranks, and this rank's residuals there."""
+    plain = partial(_loss_and_residuals, terms)
+    found: list[Tensor] = []
+
+    def loss() -> Tensor:
+        objective.counters.add("n_eval")
+        code = compiled_part(objective)
+        compiled = None if code is None else code.run("residuals", plain, x)
+        found.extend(compiled or plain(objective, x))
+        return found[0]
+
+    return [objective.share(loss, len(x), widest(x)), found[1]]
 
 
-def _undefined(x: Tensor) -> Tensor:
-    return x.new_full((len(x), 1), torch.nan, dtype=widest(x))
+def _loss_and_residuals(terms: Terms, objective: Objective, x: Tensor) -> list[Tensor]:
+    """Call the loss at ``x``. Return NaN if it is not defined there, or has other terms."""
+    tape = objective.record_loss(x)
+    blocks = None if tape is None else terms.find_in(tape, float(objective.signed(1.0)))
+    if tape is None or blocks is None:
+        return _undefined(x)
+    like = x.to(widest(x))
+    residuals = terms.join([block.residuals for block in blocks], like)
+    return [objective.signed(tape.loss()).to(like), residuals]
+
+
+def _undefined(x: Tensor) -> list[Tensor]:
+    """Return NaN for the loss and for the residuals of each start."""
+    return [x.new_full((len(x), 1), torch.nan, dtype=widest(x))] * 2
 
 
 def _match(
     have: Column | None, at: Tensor, want: Column | None, x: Tensor
 ) -> tuple[Column | None, Flag]:
-    """The row of each wanted start among those that we have, and whether it is at ``x`` there."""
+    """Find the starts ``want``, which are at ``x``, among the starts ``have``, which are ``at``.
+
+    Return the row of each, or None if both lists are the same, and whether it is at the same point.
+    """
     if have is None or want is None or np.array_equal(have, want):
         return None, at is x or flags((at == x).all(1))
     rows = np.zeros(max(have.max(), want.max()) + 1, np.int64)
     rows[have] = np.arange(len(have))
     rows = rows[want]
     return rows, (have[rows] == want)[:, None] & flags((take(at, rows) == x).all(1))
+
+
+def _some_starts(model: Model, rows: Column) -> Model:
+    return _Outline.of(model).filled(take(_Outline.tensors(model), rows))
+
+
+def _merged(fresh: Model, rows: Tensor, old: Model) -> Model:
+    """Return the model ``fresh`` with ``old`` in these rows. It takes over fresh's tensors."""
+    tensors = []
+    for whole, part in zip(_Outline.tensors(fresh), _Outline.tensors(old), strict=True):
+        own = whole.contiguous() if 0 in whole.stride() else whole
+        tensors.append(own.index_copy_(0, rows, part))
+    return _Outline.of(fresh).filled(tensors)

@@ -1,4 +1,4 @@
-"""Running out of memory, which must never pass for a route that does not apply."""
+"""Handles running out of memory, which must never pass for a route that does not apply."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +10,7 @@ from .._memory import is_out_of_memory
 
 @contextmanager
 def unless_out_of_memory(*kinds: type[Exception]) -> Iterator[None]:
-    """``contextlib.suppress``, for every other cause."""
+    """Suppress errors of these kinds, except one that says that memory has run out."""
     try:
         yield
     except kinds as error:
@@ -20,6 +20,7 @@ def unless_out_of_memory(*kinds: type[Exception]) -> Iterator[None]:
 
 @contextmanager
 def naming_lack_of_memory(max_size: int) -> Iterator[None]:
+    """Add the remedies to an error that says that memory has run out."""
     try:
         yield
     except (MemoryError, RuntimeError) as error:

@@ -1,83 +1,81 @@
-"""The Gauss–Newton model at one point: a Jacobian, and a linear solver for it."""
+"""The Gauss–Newton model that a step is computed from: a linearization with a linear solver.
+
+The sizes of the problem decide the solver, and the solver decides the form in which it wants the
+Jacobian. ``Request.storage`` tells that form before the Jacobian is built, and ``with_solver``
+hands the finished Jacobian to the solver.
+"""
 
 from dataclasses import dataclass
 
-import torch
-from torch import Tensor
+from .assembly import Storage
+from .jacobians.factored import FactoredJacobian
+from .jacobians.routes import Backward
+from .linearization import DenseJacobian, Linearization, Terms
+from .solvers.base import SolverState, System
+from .solvers.basis import rotation_work
+from .solvers.choice import Size, choose_solver, exact_system, factored_system
+from .solvers.direct import Dual
+from .solvers.principal import PrincipalColumns
 
-from .._batch.rows import times
-from .._closures.ranks import Share
-from .solvers.base import Jacobian, System
-from .solvers.direct import Direct
-
-
-@dataclass
-class Dense:
-    """A Jacobian that is small enough to keep as it is."""
-
-    matrix: Tensor
-
-    @property
-    def dtype(self) -> torch.dtype:
-        return self.matrix.dtype
-
-    def transposed_times(self, u: Tensor) -> Tensor:
-        return times(u, self.matrix)
+# An exact solver gets a dense Jacobian of up to this many values, or of up to four times those of
+# JᵀJ. A larger one is kept as factors, and multiplied out a panel at a time.
+_DENSE_VALUES = 1 << 22
 
 
-@dataclass
-class OnRanks:
-    """A Jacobian of which each rank holds some rows."""
+@dataclass(frozen=True, kw_only=True)
+class Model(Linearization):
+    """A linearization with its solver. An exact solver has also made ``columns`` exact."""
 
-    own: Jacobian
-    n: int
-    share: Share
-
-    def transposed_times(self, u: Tensor) -> Tensor:
-        return self.share(lambda: self.own.transposed_times(u), self.n, u.dtype)
-
-
-@dataclass
-class Model:
-    """``JᵀJ + diag(diagonal)``, where ``J`` is the Jacobian of the weighted residuals."""
-
-    jacobian: Jacobian
     system: System
-    diagonal: Tensor
-    columns: Tensor  # the diagonal of the whole matrix
-    residuals: Tensor  # in the order of J's rows, unweighted
-    scales: Tensor  # the roots of their weights
-    loss: Tensor  # as the tape has it
-    partial: bool  # the loss has other parts, whose curvature is missing
-    side: int  # of the matrix that an exact solver would factor
-    lasting: bool = True  # it outlives the next call of the loss
-    explains_gradient: bool = True  # Jᵀr is the gradient that the user's code gave
-    still: Tensor | None = None  # the parameters whose gradient that code sets to zero
+    side: int  # of the square matrix that an exact solver would factor
+    lasting: bool = True  # it needs no graph, and so outlives the next call of the loss
+
+    @classmethod
+    def of(cls, linearization: Linearization, system: System, size: Size) -> "Model":
+        fields = dict(vars(linearization))
+        if system.exact or size.shared:
+            fields["columns"] = system.diagonal() + linearization.diagonal
+        return cls(**fields, system=system, side=size.side, lasting=not size.coupled)
 
 
 @dataclass(frozen=True)
-class Form:
-    """All of a model with a dense Jacobian but its tensors, which compiled code can give."""
+class Request:
+    """What a run asks of its models."""
 
-    system: type
-    partial: bool
-    side: int
-    values: int  # of one start's Jacobian
+    sign: float  # −1 if the loss is maximized, and otherwise 1
+    max_size: int  # no matrix may have more values than its square
+    solver_state: SolverState
+    shared: bool = False  # each of several ranks holds some of the residuals
+    rescales: bool = False  # the solver may scale the damping
 
-    @classmethod
-    def of(cls, model: Model) -> "Form | None":
-        if not isinstance(model.jacobian, Dense) or model.still is not None:
-            return None
-        return cls(type(model.system), model.partial, model.side, model.jacobian.matrix[0].numel())
+    def size(self, terms: Terms, n: int, batched: bool) -> Size:
+        rotation = rotation_work(place for place, _ in terms.weights)
+        return Size(terms.m, n, self.max_size, self.shared, batched, terms.coupled, rotation)
 
-    @staticmethod
-    def tensors(model: Model) -> list[Tensor]:
-        assert isinstance(model.system, Direct)
-        assert isinstance(model.jacobian, Dense)
-        matrices = model.system.matrix, model.jacobian.matrix
-        return [*matrices, model.diagonal, model.columns, model.residuals, model.scales, model.loss]
+    def storage(self, terms: Terms, n: int, batched: bool) -> Storage:
+        """Return the form in which the cheapest solver wants the Jacobian of these terms."""
+        size = self.size(terms, n, batched)
+        kind = choose_solver(size, self.solver_state)
+        small = kind is Dual or (kind.exact and terms.m * n <= max(_DENSE_VALUES, 4 * n * n))
+        if batched or (small and not self.shared):
+            return Storage.DENSE
+        for term in terms:
+            if isinstance(term.route, Backward) and not small:  # its rows have no factors
+                size.check_matrix(term.size, n)
+        if kind is PrincipalColumns and not self.solver_state.needs_double:
+            return Storage.FLOAT32_FACTORS
+        return Storage.FACTORS
 
-    def filled(self, tensors: list[Tensor]) -> Model:
-        matrix, jacobian, diagonal, columns, residuals, scales, loss = tensors
-        parts = Dense(jacobian), self.system(matrix), diagonal, columns, residuals, scales, loss
-        return Model(*parts, self.partial, self.side)
+
+def with_solver(linearization: Linearization, request: Request, batched: bool) -> Model:
+    """Return the model of one process, from a linearization in the form that was requested."""
+    jacobian, like = linearization.jacobian, linearization.diagonal
+    size = request.size(linearization.terms, like.shape[1], batched)
+    kind = choose_solver(size, request.solver_state)
+    if isinstance(jacobian, DenseJacobian):
+        return Model.of(linearization, exact_system(kind, [jacobian.matrix], like), size)
+    assert isinstance(jacobian, FactoredJacobian)
+    allowance = size.allowance(
+        request.solver_state, jacobian.values, jacobian.work, request.rescales
+    )
+    return Model.of(linearization, factored_system(kind, jacobian, allowance), size)

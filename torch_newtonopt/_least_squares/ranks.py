@@ -1,76 +1,97 @@
-"""One model for several processes, each of which holds some of the residuals.
+"""One model for several data-parallel processes (ranks), each of which holds some residuals.
 
-They agree on a solver, which then averages what it needs: ``JᵀJ`` if that is small, and otherwise
-each layer's two moment matrices, the Gram matrix of the principal columns, and vectors.
+The ranks average their sizes, so that all pick the same solver. That solver then averages what it
+needs: ``JᵀJ`` if that is small, and otherwise each layer's two moment matrices, the Gram matrix of
+the principal columns, and vectors.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._closures.ranks import Ranks
+from .._closures.ranks import Ranks, Share
 from .._devices import widest
-from .assembly import Request
 from .jacobians.factored import FactoredJacobian
-from .model import Model, OnRanks
+from .linearization import Linearization
+from .model import Model, Request
 from .solvers.basis import rotation_work
 from .solvers.choice import Size, choose_solver, factored_system
 
-_NO_VARIANCE = 0.01  # between whole numbers, beyond the rounding of their squares
+# Whole numbers whose variance is below this are all equal, but for the rounding of their squares.
+_NO_VARIANCE = 0.01
 
 
-class _Facts(NamedTuple):
-    """Of one rank's model, or their means."""
+@dataclass(frozen=True)
+class _SharedJacobian:
+    """A Jacobian of which each rank holds some rows."""
+
+    own: FactoredJacobian
+    share: Share
+
+    def transposed_times(self, u: Tensor) -> Tensor:
+        return self.share(lambda: self.own.transposed_times(u), self.own.n, u.dtype)
+
+
+class _Sizes(NamedTuple):
+    """The sizes of one rank's Jacobian, or their means over the ranks."""
 
     m: float
     values: float
-    work: float
+    work: float  # of one product
     rotation_work: float
     coupled: float
-    mark: float  # of the layers
-    mark_squared: float
+    checksum: float  # of the layers; its variance shows whether all ranks have the same ones
+    checksum_squared: float
 
 
-def _facts(jacobian: FactoredJacobian) -> _Facts:
-    mark, matrices = jacobian.layout.mark(), jacobian.layout.matrices.values()
-    rotation = rotation_work(matrix.place for matrix in matrices)
-    sizes = jacobian.m, jacobian.values, jacobian.work, rotation
-    return _Facts(*sizes, bool(jacobian.coupled), mark, mark**2)
+def _sizes(jacobian: FactoredJacobian) -> _Sizes:
+    checksum = jacobian.layout.mark()
+    rotation = rotation_work(matrix.place for matrix in jacobian.layout.matrices.values())
+    coupled = bool(jacobian.coupled)
+    return _Sizes(
+        jacobian.m, jacobian.values, jacobian.work, rotation, coupled, checksum, checksum**2
+    )
 
 
-def shared_model(build: Callable[[], Model], like: Tensor, request: Request, ranks: Ranks) -> Model:
-    """From the model that ``build`` gives for this rank's residuals."""
-    built, n = list[Model](), like.shape[1]
+def shared_model(
+    linearize: Callable[[], Linearization], like: Tensor, request: Request, ranks: Ranks
+) -> Model:
+    """Return the model of all ranks, given a function that linearizes this rank's loss.
+
+    ``linearize`` runs within the exchange, so that the other ranks learn of its failure.
+    """
+    n = like.shape[1]
+    built: list[Linearization] = []
 
     def packet() -> Tensor:
-        built.append(model := build())
-        assert isinstance(model.jacobian, FactoredJacobian)
-        facts = model.loss.new_tensor([_facts(model.jacobian)])
-        still = 0 * model.diagonal if model.still is None else model.still
-        return torch.cat((facts, model.loss, model.diagonal, still), dim=1)
+        own = linearize()
+        built.append(own)
+        assert isinstance(own.jacobian, FactoredJacobian)
+        sizes = own.loss.new_tensor([_sizes(own.jacobian)])
+        still = 0 * own.diagonal if own.still is None else own.still
+        return torch.cat((sizes, own.loss, own.diagonal, still), dim=1)
 
-    sizes = [len(_Facts._fields), 1, n, n]
-    facts, loss, diagonal, still = ranks.share(packet, sum(sizes), widest(like)).split(sizes, dim=1)
-    mean, own = _Facts(*facts[0].tolist()), built[0].jacobian
-    assert isinstance(own, FactoredJacobian)
-    size = Size(
-        round(mean.m), n, request.max_size, True, False, mean.coupled > 0, mean.rotation_work
-    )
+    widths = [len(_Sizes._fields), 1, n, n]
+    means = ranks.share(packet, sum(widths), widest(like))
+    sizes, loss, diagonal, still = means.split(widths, dim=1)
+    mean = _Sizes(*sizes[0].tolist())
+    jacobian = built[0].jacobian
+    assert isinstance(jacobian, FactoredJacobian)
+    size = Size(round(mean.m), n, request.max_size, shared=True)
+    size = replace(size, coupled=mean.coupled > 0, rotation_work=mean.rotation_work)
     allowance = size.allowance(request.solver_state, mean.values, mean.work, request.rescales)
-    alike = mean.mark_squared - mean.mark**2 < _NO_VARIANCE
+    same_layers = mean.checksum_squared - mean.checksum**2 < _NO_VARIANCE
     kind = choose_solver(size, request.solver_state)
-    system = factored_system(kind, own, replace(allowance, rotates=alike), ranks.share)
-    return replace(
+    system = factored_system(kind, jacobian, replace(allowance, rotates=same_layers), ranks.share)
+    whole = replace(
         built[0],
-        jacobian=OnRanks(own, n, ranks.share),
-        system=system,
+        jacobian=_SharedJacobian(jacobian, ranks.share),
         diagonal=diagonal,
-        columns=system.diagonal() + diagonal,
         loss=loss,
-        partial=True,
+        partial=True,  # the residuals are only this rank's
         still=still > 0 if still.any() else None,
-        lasting=not size.coupled,
     )
+    return Model.of(whole, system, size)

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,12 +12,11 @@ from .._autograd.switches import twice_differentiable
 from .._autograd.tape import Tape
 from .._batch.rows import as_tensor, finite
 from .._curvature.hessians import Curvature
-from .._least_squares.assembly import Request, in_order
-from .._least_squares.linearizer import blocks_like
-from .._least_squares.model import Dense
+from .._least_squares.assembly import Storage
+from .._least_squares.linearization import DenseJacobian, Linearization, Terms
 from .._least_squares.router import Router
-from .._least_squares.solvers.base import SolverState
-from .._least_squares.squares.terms import SQUARES, live_squares
+from .._least_squares.solvers.choice import Size
+from .._least_squares.squares.terms import SQUARES, find_squares, live_squares
 from .._methods.levenberg_marquardt import MAX_SIZE
 from .._objectives.base import Objective
 from .._objectives.point import Point
@@ -113,17 +112,21 @@ def _squares(objective: Objective, point: Point) -> _Squares:
         raise NotSquares("it has other parts")
     if any(term.weights.any() for term in live_squares(tape, -1.0)):
         raise NotSquares("some of its squares have a negative weight")
-    router = Router()
-    # As for a batch, every term then gets its rows, and they are kept.
-    model = router.model(replace(tape, batched=True), Request(1.0, MAX_SIZE, SolverState()))
-    assert isinstance(model.jacobian, Dense)
-    jacobian = model.jacobian.matrix
-    residuals = (model.residuals * model.scales).nan_to_num(0, 0, 0)
+    n = point.x.shape[1]
+
+    def storage(routed: Terms) -> Storage:
+        Size(routed.m, n, MAX_SIZE).check_matrix(min(routed.m, n), n)
+        return Storage.DENSE
+
+    linear = Router(by_passes=True).linearize(tape, find_squares(tape, 1.0), 1.0, storage)
+    assert isinstance(linear.jacobian, DenseJacobian)
+    jacobian = linear.jacobian.matrix
+    residuals = (linear.residuals * linear.scales).nan_to_num(0, 0, 0)
     size = torch.linalg.vector_norm(residuals, dim=1, keepdim=True) / residuals.shape[1] ** 0.5
     step = (_NUDGE * size / torch.linalg.vector_norm(jacobian, dim=1)).nan_to_num(0, 0, 0)
     step = step.clamp_max(point.eps**0.25 * (point.x.abs() + 1)) * probe_vector(step)
     nearby = objective.record_loss(objective.domain.project(point.x + step.to(point.x)))
-    if _reweighted(model.scales, nearby, router, point.eps):
+    if _reweighted(linear, nearby, point.eps):
         raise NotSquares("its weights change with the residuals, as in a robust loss")
     # A weight of zero within the square leaves a residual and a row of zeros.
     count = ((residuals != 0) | jacobian.any(2)).sum(1)
@@ -131,11 +134,12 @@ def _squares(objective: Objective, point: Point) -> _Squares:
     return _Squares(jacobian, residuals, on_host(count).sub_(means).clamp_min_(0))
 
 
-def _reweighted(scales: Tensor, nearby: Tape | None, router: Router, eps: float) -> bool:
-    """Whether the weights there are more than a multiple of those here."""
-    if nearby is None or (blocks := blocks_like(router, nearby, 1.0)) is None:
+def _reweighted(linear: Linearization, nearby: Tape | None, eps: float) -> bool:
+    """Return whether the weights in the call ``nearby`` are no multiple of those in ``linear``."""
+    blocks = None if nearby is None else linear.terms.find_in(nearby, 1.0)
+    if blocks is None:
         return False
-    ratios = in_order([block.scales for block in blocks], router.routes, scales) / scales
+    ratios = linear.terms.join([block.scales for block in blocks], linear.scales) / linear.scales
     known = (ratios > 0) & ratios.isfinite()
     least, most = ratios.where(known, math.inf).amin(1), ratios.where(known, 0).amax(1)
     return bool((most > least * (1 + eps**_SAME_WEIGHT)).any())

@@ -22,6 +22,7 @@ from ..jacobians.factored import FactoredJacobian, Panel
 from ..jacobians.places import Place
 
 _LARGEST_SIDE = 1024  # beyond which the eigenvectors cost more than they save
+_UNSEEN = 1e-30  # of the largest squared length: the least that a layer's column is taken to have
 
 
 def rotation_work(weights: Iterable[Place]) -> float:
@@ -142,6 +143,13 @@ def _unit(values: Tensor) -> tuple[Tensor, Tensor]:
     """The values over the largest of them, and that, so that float32 can hold their squares."""
     size = torch.linalg.vector_norm(values, torch.inf).clamp_min(torch.finfo(values.dtype).tiny)
     return values / size, size
+
+
+def estimated_columns(jacobian: FactoredJacobian, basis: Basis | None = None) -> Tensor:
+    """Return the squared length of each column of ``J``, estimated from a sample of its rows."""
+    lengths = (basis or Basis(jacobian)).squared_lengths(jacobian.sample)
+    # A sample may miss the only rows that a layer's weight has a part in.
+    return torch.maximum(lengths, _UNSEEN * lengths.max() * (jacobian.layout.layer_of >= 0))
 
 
 def principal_basis(jacobian: FactoredJacobian, diagonal: Tensor, share: Share) -> Basis:

@@ -9,6 +9,7 @@ Coupled rows have no columns to form, so there conjugate gradients do all the wo
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -16,10 +17,9 @@ from torch import Tensor
 from ..._closures.ranks import Share
 from ..jacobians.factored import FactoredJacobian
 from .base import Bend, Factor, Jacobian, SolverState, System
-from .basis import Basis, principal_basis
+from .basis import Basis, estimated_columns, principal_basis
 from .subspace import ChosenColumns, Subspace
 
-_UNSEEN = 1e-30  # of the largest squared length: the least that a layer's column is taken to have
 # A column's damping is scaled by (squared length / the largest + floor) ** power. With a power of
 # 0 a network's last digits come far more slowly, and with ½ its first.
 _DAMPING_POWER, _DAMPING_FLOOR = 0.3, 1e-8
@@ -57,12 +57,7 @@ class PrincipalColumns(System):
 
     def _squared_lengths(self, basis: Basis) -> Tensor:
         jacobian = self.jacobian
-
-        def estimate() -> Tensor:
-            lengths = basis.squared_lengths(jacobian.sample)
-            # A sample may miss the only rows that a layer's weight has a part in.
-            return torch.maximum(lengths, _UNSEEN * lengths.max() * (jacobian.layout.layer_of >= 0))
-
+        estimate = partial(estimated_columns, jacobian, basis)
         return self.share(estimate, jacobian.n, jacobian.like.dtype)
 
     def diagonal(self) -> Tensor:
