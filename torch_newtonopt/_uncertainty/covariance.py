@@ -23,10 +23,10 @@ _OFF_THE_MINIMUM = 4  # times the curvature that a small gradient gives a free d
 
 @dataclass
 class Inverse:
-    """That of each fit's information matrix, in the directions that have information."""
+    """The pseudo-inverse of each fit's information matrix, which is ``JᵀJ`` or the Hessian."""
 
     matrix: Tensor
-    undetermined: Tensor  # the parameters with a part in the other directions
+    undetermined: Tensor  # a mask of the parameters with a part in its null space
     rank: Tensor
     distance: Tensor  # gᵀ matrix g: the squared length of the Newton step, in errors
 
@@ -36,12 +36,13 @@ def on_host(values: Tensor) -> Tensor:
 
 
 def from_jacobian(jacobian: Tensor, residuals: Tensor, held: Tensor, eps: float) -> Inverse:
-    """``(JᵀJ)⁻¹`` for the parameters that no bound holds."""
-    (_, m, n), free = jacobian.shape, ~held
+    """Return ``(JᵀJ)⁻¹`` for the parameters that no bound holds."""
+    _, m, n = jacobian.shape
     largest = jacobian.abs().amax(1)  # divided out first, so that no square overflows
     unit = (jacobian / largest.unsqueeze(1)).nan_to_num_(0.0)
     lengths = torch.linalg.vector_norm(unit, dim=1)
-    unit = unit.mul_((free / lengths).nan_to_num_(0.0, 0.0).unsqueeze(1))
+    unit = unit.mul_((~held / lengths).nan_to_num_(0.0, 0.0).unsqueeze(1))
+    # With the residuals as one more column, the last column of R is Qᵀr.
     both = pad(torch.cat((unit, residuals.unsqueeze(2)), dim=2), (0, 0, 0, max(n + 1 - m, 0)))
     factor = on_host(triangular_factor(both))
     u, singular, vh = torch.linalg.svd(factor[:, :n, :n])
@@ -53,7 +54,7 @@ def from_jacobian(jacobian: Tensor, residuals: Tensor, held: Tensor, eps: float)
 
 
 def from_hessian(hessian: Tensor, gradient: Tensor, x: Tensor, held: Tensor, eps: float) -> Inverse:
-    """``H⁻¹``. A direction of negative curvature counts as one without any."""
+    """Return ``H⁻¹``. A direction of negative curvature counts as one without any."""
     values, vectors, lengths = spectrum(hessian, held)
     scaled = (on_host(gradient) / lengths).nan_to_num_(0.0, 0.0, 0.0).masked_fill_(held.cpu(), 0)
     # Where g is not quite zero, a free direction that bends has a curvature of about g/x.
@@ -64,7 +65,7 @@ def from_hessian(hessian: Tensor, gradient: Tensor, x: Tensor, held: Tensor, eps
 
 
 def spectrum(hessian: Tensor, held: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The eigenvalues and eigenvectors of ``S H S``, whose diagonal is ±1, and ``1/S``."""
+    """Return the eigenvalues and eigenvectors of ``S H S``, whose diagonal is ±1, and ``1/S``."""
     matrix = on_host(hessian).nan_to_num(0.0, 0.0, 0.0)
     lengths = matrix.diagonal(dim1=1, dim2=2).abs().sqrt()
     scales = ~held.cpu() / lengths.where(lengths > 0, 1)
@@ -75,6 +76,10 @@ def spectrum(hessian: Tensor, held: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def _inverse(
     values: Tensor, vectors: Tensor, least: Tensor, lengths: Tensor, along: Tensor, held: Tensor
 ) -> Inverse:
+    """Return the pseudo-inverse from the eigenpairs of the matrix scaled by ``S = 1/lengths``.
+
+    Eigenvalues up to ``least`` count as zero. ``along`` is the gradient in the eigenbasis, VᵀSg.
+    """
     kept = values > least
     weights = values.reciprocal().where(kept, 0)
     matrix = (vectors * weights.unsqueeze(1)) @ vectors.mT

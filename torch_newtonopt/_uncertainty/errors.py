@@ -1,4 +1,4 @@
-"""What ``uncertainty`` returns, and what it says of the errors that cannot be given."""
+"""The result of ``uncertainty``, its table, and the warnings of errors that cannot be given."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -33,7 +33,9 @@ class Uncertainty:
 
 
 def table(found: Estimate, x: Tensor, names: Sequence[str], several: bool) -> str:
-    rows, count = [], min(len(x), max(_PRINTED // len(names), 1))
+    """Return the values and errors of the first fits. ``several`` adds a column for the fit."""
+    count = min(len(x), max(_PRINTED // len(names), 1))
+    rows = []
     for fit, values in enumerate(x[:count].tolist()):
         errors = found.covariance[fit].diagonal().sqrt().tolist()
         for i, name in enumerate(names):
@@ -47,11 +49,11 @@ def table(found: Estimate, x: Tensor, names: Sequence[str], several: bool) -> st
 
 
 def _with_error(value: float, error: float) -> tuple[str, str]:
-    """The value down to the second digit of its error."""
+    """Format a value down to the second digit of its error, and that error."""
     digits = 6
     if 0 < error < float("inf") and 0 < abs(value) < float("inf"):
-        powers = (int(f"{number:e}".partition("e")[2]) for number in (value, error))
-        digits = min(max(next(powers) - next(powers) + 2, 2), 16)
+        value_power, error_power = (int(f"{x:e}".partition("e")[2]) for x in (value, error))
+        digits = min(max(value_power - error_power + 2, 2), 16)
     return f"{value:#.{digits}g}".rstrip("."), f"{error:#.2g}".rstrip(".")
 
 

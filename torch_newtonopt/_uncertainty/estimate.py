@@ -1,4 +1,8 @@
-"""The errors of a batch of fits, by what kind of quantity their loss is."""
+"""Estimates the covariance of each fit of a batch, and checks that the fit is at a minimum.
+
+A sum of squares has ``s² (JᵀJ)⁻¹``, and any other loss ``s² H⁻¹`` with its Hessian ``H``. The
+variance ``s²`` comes from the residuals, unless the kind of loss fixes it.
+"""
 
 import math
 from contextlib import suppress
@@ -26,10 +30,10 @@ from .covariance import Inverse, from_hessian, from_jacobian, on_host, spectrum
 # The covariance over the inverse of the loss's curvature, where the noise is known.
 FACTORS = {"chi2": 2.0, "nll": 1.0}
 _FAR = 0.1  # standard errors: a minimum that is nearer changes no conclusion
-# The same for a run that has stopped at all but the last third of the digits. A parameter with over
-# this many times the median effect on the residuals is an offset, whose digits do not count.
+# A fit also counts as at its minimum if its parameters have this share of their digits. One with
+# over _OFFSET times the median effect on the residuals is an offset, whose size does not count.
 _LAST_DIGITS, _OFFSET = 2 / 3, 1e3
-_NEGATIVE = 1 / 3  # the power of eps below whose negative a scaled curvature shows a saddle
+_NEGATIVE = 1 / 3  # a scaled curvature below −eps ** _NEGATIVE shows a saddle
 _LARGEST_HESSIAN = 200  # parameters, up to which a sum of squares is checked for saddles
 _NUDGE = 0.1  # of each parameter's error while the others stay: a move that reweights a robust loss
 _SAME_WEIGHT = 1 / 2  # the power of eps by which the ratio of two weights may change
@@ -45,29 +49,30 @@ class NotSquares(ValueError):
 
 @dataclass
 class Estimate:
-    """On the CPU, with a row for each fit."""
+    """The covariances and their caveats, on the CPU, with a row for each fit."""
 
     covariance: Tensor
-    undetermined: Tensor
-    held: Tensor
+    undetermined: Tensor  # the parameters that the data leave open
+    held: Tensor  # the parameters that a bound holds
     undefined: Tensor  # the loss or its gradient is not finite
     no_minimum: Tensor
-    residuals: Tensor  # that count; infinite if the noise is known
-    too_few: Tensor
+    residuals: Tensor  # how many have a weight; infinite if the noise is known
+    too_few: Tensor  # the residuals leave no degree of freedom
 
 
 @dataclass
 class _Squares:
     jacobian: Tensor
     residuals: Tensor  # weighted, as the Jacobian is
-    count: Tensor
+    count: Tensor  # of the residuals with a weight, less the means that the loss subtracts
 
 
 def estimate(objective: Objective, x: Tensor, kind: str) -> Estimate:
     point = objective.point(x.clone())
     held = torch.zeros_like(x, dtype=torch.bool) if point.held is None else point.held
     undefined = ~as_tensor(finite(point.loss + point.grad_norm), len(x))
-    count, scale = on_host(x).new_full((len(x),), math.inf), FACTORS.get(kind, 1.0)
+    count = on_host(x).new_full((len(x),), math.inf)
+    variance = torch.full_like(count, FACTORS.get(kind, 1.0))
     try:
         squares = _squares(objective, point)
     except NotSquares:
@@ -75,15 +80,15 @@ def estimate(objective: Objective, x: Tensor, kind: str) -> Estimate:
             raise
         hessian, undefined = _hessian(objective, point, undefined)
         inverse = from_hessian(hessian, point.grad, x, held, point.eps)
-        variance, saddle = torch.full_like(count, scale), _is_saddle(hessian, held, point)
+        saddle = _is_saddle(hessian, held, point)
         excused = torch.zeros_like(count)
     else:
         inverse = from_jacobian(squares.jacobian, squares.residuals, held, point.eps)
-        variance = torch.full_like(count, scale)
         if kind not in FACTORS:
             count = squares.count
             variance = on_host(squares.residuals.square().sum(1)) / (count - inverse.rank)
-        saddle, excused = _saddle_of_squares(objective, point, held), _rounding(squares, point)
+        saddle = _saddle_of_squares(objective, point, held)
+        excused = _rounding(squares, point)
     far = inverse.distance > _FAR**2 * variance + excused.square()
     return _collected(inverse, variance, held.cpu(), undefined, far | saddle, count)
 
@@ -91,8 +96,12 @@ def estimate(objective: Objective, x: Tensor, kind: str) -> Estimate:
 def _collected(
     inverse: Inverse, variance: Tensor, held: Tensor, undefined: Tensor, off: Tensor, count: Tensor
 ) -> Estimate:
-    too_few = (count <= inverse.rank) | (count == 0)
-    too_few, usable = too_few & ~undefined, ~(too_few | undefined)
+    """Return the estimate, with NaN or infinity for errors that cannot be given.
+
+    ``off`` marks the fits that are not at a minimum, and ``count`` is their number of residuals.
+    """
+    too_few = ((count <= inverse.rank) | (count == 0)) & ~undefined
+    usable = ~(too_few | undefined)
     undetermined = (inverse.undetermined | too_few[:, None]) & ~(held | undefined[:, None])
     unknown = undetermined | held | undefined[:, None]
     covariance = inverse.matrix * variance.view(-1, 1, 1)
@@ -103,7 +112,10 @@ def _collected(
 
 
 def _squares(objective: Objective, point: Point) -> _Squares:
-    """It raises ``NotSquares`` unless the loss rises with one sum of squares of fixed weights."""
+    """Return the dense Jacobian and the residuals of the loss at ``point``.
+
+    Raise ``NotSquares`` unless the loss rises with one sum of squares of fixed weights.
+    """
     with twice_differentiable():
         tape = objective.record_loss(point.x)
     if tape is None or not (terms := live_squares(tape, 1.0)):
@@ -122,6 +134,7 @@ def _squares(objective: Objective, point: Point) -> _Squares:
     assert isinstance(linear.jacobian, DenseJacobian)
     jacobian = linear.jacobian.matrix
     residuals = (linear.residuals * linear.scales).nan_to_num(0, 0, 0)
+    # A small move shows whether the weights depend on the residuals.
     size = torch.linalg.vector_norm(residuals, dim=1, keepdim=True) / residuals.shape[1] ** 0.5
     step = (_NUDGE * size / torch.linalg.vector_norm(jacobian, dim=1)).nan_to_num(0, 0, 0)
     step = step.clamp_max(point.eps**0.25 * (point.x.abs() + 1)) * probe_vector(step)
@@ -146,7 +159,7 @@ def _reweighted(linear: Linearization, nearby: Tape | None, eps: float) -> bool:
 
 
 def _rounding(squares: _Squares, point: Point) -> Tensor:
-    """How much of the residuals a fit that has converged may have left."""
+    """Return the length ``‖J d‖`` of the Newton step ``d`` that a converged fit may have left."""
     effects = on_host(torch.linalg.vector_norm(squares.jacobian * point.x.unsqueeze(1), dim=1))
     sizes = effects.clamp_max(_OFFSET * effects.median(1, keepdim=True).values)
     rounded = LONG_SUM * point.eps * effects.norm(dim=1)
@@ -154,7 +167,7 @@ def _rounding(squares: _Squares, point: Point) -> Tensor:
 
 
 def _hessian(objective: Objective, point: Point, undefined: Tensor) -> tuple[Tensor, Tensor]:
-    """It, and the fits that are undefined, now also where it is not finite."""
+    """Return the symmetrised Hessian, and ``undefined`` with the fits where it is not finite."""
     hessian = Curvature(objective, point).rows()
     return (hessian + hessian.mT) / 2, undefined | ~hessian.isfinite().all(2).all(1).cpu()
 
@@ -165,7 +178,7 @@ def _is_saddle(hessian: Tensor, held: Tensor, point: Point) -> Tensor:
 
 
 def _saddle_of_squares(objective: Objective, point: Point, held: Tensor) -> Tensor:
-    """``JᵀJ`` cannot show one, so this takes the Hessian, where that is cheap and exists."""
+    """Return which fits are at a saddle. ``JᵀJ`` cannot show that, so a small Hessian is used."""
     if point.x.shape[1] <= _LARGEST_HESSIAN:
         with suppress(NoSecondDerivative), twice_differentiable():
             return _is_saddle(objective.record(point.x).matrix(), held, point)

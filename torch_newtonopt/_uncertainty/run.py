@@ -46,7 +46,7 @@ def uncertainty(
     bounds: Any = None,
     kind: str = "squares",
 ) -> Uncertainty:
-    """The standard errors of the parameters ``x``, which minimize the loss.
+    """Return the standard errors of the parameters ``x``, which minimize the loss.
 
     By default the covariance is ``s² (JᵀJ)⁻¹``, where ``J`` is the Jacobian of the weighted
     residuals, and ``s²`` the sum of their squares over their degrees of freedom.
@@ -60,7 +60,7 @@ def uncertainty(
         each: Data with one row for each fit, as in ``multistart``.
         loss: A module's loss, as in ``multistart``.
         data: A module's ``(inputs, targets)``, as in ``multistart``.
-        bounds: Those of the fit.
+        bounds: The bounds that the fit was run with.
         kind: What the loss is. ``"squares"``: a sum of squares with unknown noise, or its mean or
             root. ``"chi2"``: ``Σ (r/σ)²`` with known ``σ``. ``"nll"``: a negative log-likelihood,
             summed over the data.
@@ -78,7 +78,8 @@ def uncertainty(
     if each is not None and data is not None:
         raise TypeError("each takes the place of data: to share inputs, expand them to every fit")
     fits = _Fits(fn, x, each is not None)
-    problem, points = make_problem(fn, loss, data, None), fits.points
+    points = fits.points
+    problem = make_problem(fn, loss, data, None)
     if isinstance(fn, nn.Module):
         if not (isinstance(args, tuple) and not args):
             raise TypeError("args go with a function: give a module data=(inputs, targets)")
@@ -108,7 +109,11 @@ def uncertainty(
 
 
 def _estimates(job: Job, points: Tensor, kind: str) -> Iterator[Estimate]:
-    """Those of one chunk after another, planned as a study by the method that needs the same."""
+    """Yield the estimates of one chunk of fits after another.
+
+    The chunks are those of a study by a method that needs the same matrix: the Jacobian of a sum
+    of squares, and otherwise the Hessian.
+    """
     with all_seeded(job.seed, points.device):
         first = job.part(slice(1)).private().objective(points[:1])
         tape = first.record_loss(points[:1].flatten(1))
@@ -119,7 +124,8 @@ def _estimates(job: Job, points: Tensor, kind: str) -> Iterator[Estimate]:
     size = plan.chunk_size if plan.job.batched else 1
     for begin in range(0, len(points), size):
         rows = slice(begin, begin + size)
-        part, some = plan.job.part(rows).private(), points[rows]
+        part = plan.job.part(rows).private()
+        some = points[rows]
         try:
             vectorised = part.for_vmap(some) if len(some) > 1 else part
             yield estimate(vectorised.objective(some), some.flatten(1), kind)
@@ -146,7 +152,7 @@ def _refuse_if_all_fail(found: Estimate) -> None:
 
 
 class _Fits:
-    """``x`` with a leading axis of fits, and the way back to its form."""
+    """The user's ``x`` as ``points`` with a leading axis of fits, and the way back to its form."""
 
     def __init__(self, fn: Any, x: Any, has_rows: bool) -> None:
         self.several = has_rows or isinstance(x, Study)
@@ -198,12 +204,13 @@ def _one(x: Any) -> tuple[Start, Tensor]:
 
 
 def _rows(x: Any) -> tuple[Start, Tensor]:
-    """The first fit, and all of them. The tensors of a dict are joined."""
+    """Return the first fit and the points of all fits. The tensors of a dict are joined."""
     named = isinstance(x, Mapping)
     parts = (
         {k: as_points(v, f"x[{k!r}]") for k, v in x.items()} if named else {0: as_points(x, "x")}
     )
-    if len(counts := {part.shape[:1] for part in parts.values()}) != 1 or counts == {()}:
+    counts = {part.shape[:1] for part in parts.values()}
+    if len(counts) != 1 or counts == {()}:
         raise ValueError("with each, x must have one row for each fit, as study.x has")
     if not named:
         return Start(parts[0][0]), parts[0] if parts[0].ndim > 1 else parts[0][:, None]

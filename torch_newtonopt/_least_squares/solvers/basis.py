@@ -1,10 +1,13 @@
-"""Orthogonal coordinates in which a few columns hold most of a network's Jacobian.
+"""The Kronecker eigenbasis of EKFAC, in which a few columns hold most of a network's Jacobian.
 
-A layer's block has the rows ``Σ δ ⊗ a``, and both factors are strongly correlated. With ``U`` the
-eigenvectors of ``Σ ‖a‖² δδᵀ`` and ``V`` those of ``Σ ‖δ‖² aaᵀ``, the weight ``W`` gets the
-coordinates ``UᵀWV``. Column ``(i, j)`` is then ``Σ (Uᵀδ)ᵢ (Vᵀa)ⱼ``.
+For a layer with inputs ``a`` and output gradients ``δ``, each row of the Jacobian is ``Σ δ ⊗ a``
+over the uses of the weight ``W``, and both factors are strongly correlated. Let ``U`` hold the
+eigenvectors of ``Σ ‖a‖² δδᵀ`` and ``V`` those of ``Σ ‖δ‖² aaᵀ``. In the coordinates ``UᵀWV``,
+column ``(i, j)`` is ``Σ (Uᵀδ)ᵢ (Vᵀa)ⱼ``. EKFAC (George et al., 2018) keeps only the diagonal of
+``JᵀJ`` in such a basis. Here each sample is also weighted by the norm of the other factor.
 
-Only lines of ``W`` with the same damping are mixed, so that a diagonal damping stays as it is.
+A *line* is a row or a column of ``W``. Only lines with the same damping are mixed, so that a
+diagonal damping is the same in both coordinates.
 """
 
 from collections import defaultdict
@@ -26,19 +29,19 @@ _UNSEEN = 1e-30  # of the largest squared length: the least that a layer's colum
 
 
 def rotation_work(weights: Iterable[Place]) -> float:
-    """The operations that the eigenvectors for these weights take, at about 10 s³ for a side."""
+    """Return the operations that the eigenvectors of these weights take: 10 s³ for a side s."""
     shapes = {place.key: place.index.shape for place in weights}.values()
     return sum(10.0 * side**3 for shape in shapes for side in shape if side <= _LARGEST_SIDE)
 
 
 class Rotation(NamedTuple):
-    """Of one axis of a weight."""
+    """The orthogonal matrix ``U`` or ``V``, for one axis of a weight."""
 
     matrix: Tensor | None = None  # None for the identity
     mixed: Column | None = None  # the lines that it mixes
 
     def into(self, lines: Tensor, some: Tensor | slice = slice(None)) -> Tensor:
-        """Some of the new lines of a tensor, whose first axis is this one."""
+        """Return ``some`` rows of ``matrixᵀ lines``, for a tensor whose first axis is this one."""
         if self.matrix is None:
             return lines[some]
         new = self.matrix[:, some].T.to(lines.dtype) @ lines.flatten(1)
@@ -48,11 +51,12 @@ class Rotation(NamedTuple):
         return lines if self.matrix is None else self.matrix @ lines
 
     def keeps(self, diagonal: Column) -> bool:
+        """Return whether ``diagonal`` is the same on all the lines that are mixed."""
         return self.mixed is None or bool((diagonal[self.mixed] == diagonal[self.mixed[0]]).all())
 
 
 class Basis:
-    """Without rotations, it is that of the parameters themselves. Vectors are flat."""
+    """A pair of rotations for each layer, by default identities. Vectors have the shape ``[n]``."""
 
     def __init__(
         self, jacobian: FactoredJacobian, rotations: Sequence[tuple[Rotation, Rotation]] = ()
@@ -65,19 +69,21 @@ class Basis:
         return zip(self._indices, self._rotations, strict=True)
 
     def into(self, v: Tensor) -> Tensor:
+        """Return ``v`` in this basis: ``UᵀWV`` for each layer's part ``W``."""
         new = v.clone()
         for numbers, (left, right) in self._layers():
             new[numbers] = left.into(right.into(v[numbers].T).T)
         return new
 
     def out_of(self, v: Tensor) -> Tensor:
+        """Return ``v`` in the coordinates of the parameters. This undoes ``into``."""
         new = v.clone()
         for numbers, (left, right) in self._layers():
             new[numbers] = left.out_of(right.out_of(v[numbers].T).T)
         return new
 
     def keeps(self, diagonal: Tensor) -> bool:
-        """Whether that diagonal matrix is the same in these coordinates."""
+        """Return whether ``diag(diagonal)`` is the same in these coordinates."""
         values = diagonal.numpy(force=True)
         return all(
             left.keeps(values[numbers]) and right.keeps(values[numbers].T)
@@ -85,34 +91,37 @@ class Basis:
         )
 
     def _explicit(self, panel: Panel) -> Tensor:
-        """The panel's ``values`` in these coordinates."""
+        """Return the columns that the panel holds multiplied out, in this basis."""
         values = panel.values.clone() if panel.spans else panel.values
         for k, span in panel.spans.items():
-            (left, right), block = (
-                self._rotations[k],
-                values[span].unflatten(0, self._indices[k].shape),
-            )
-            values[span] = left.into(right.into(block.transpose(0, 1)).transpose(0, 1)).flatten(
-                0, 1
-            )
+            left, right = self._rotations[k]
+            block = values[span].unflatten(0, self._indices[k].shape)
+            block = right.into(block.transpose(0, 1)).transpose(0, 1)
+            values[span] = left.into(block).flatten(0, 1)
         return values
 
     def squared_lengths(self, panels: Sequence[Panel]) -> Tensor:
-        """Of all columns, without the products of different uses: ``(δ²)ᵀ(a²)`` for a layer."""
+        """Return the squared length of each column of these panels, in this basis.
+
+        For a layer that is ``(δ²)ᵀ(a²)``, which leaves out the products of different uses.
+        """
         total = torch.zeros_like(self._like)
         for panel in panels:
             total.index_add_(0, panel.index, self._explicit(panel).to(total).square().sum(1))
             for k, factors in panel.factors.items():
-                sides = zip(self._rotations[k], factors, strict=True)
-                (delta, size), (a, other) = (_unit(turn.into(side)) for turn, side in sides)
+                left, right = self._rotations[k]
+                delta, delta_size = _normalized(left.into(factors[0]))
+                a, a_size = _normalized(right.into(factors[1]))
                 squares = delta.square_().flatten(1) @ a.square_().flatten(1).T
-                total[self._indices[k]] += squares.to(total) * (size * other).to(total) ** 2
+                total[self._indices[k]] += squares.to(total) * (delta_size * a_size).to(total) ** 2
         return total
 
     def columns(self, panels: Sequence[Panel], chosen: Tensor) -> Iterator[tuple[Panel, Tensor]]:
-        """Each panel, with those columns as ``[chosen, rows]``."""
+        """Yield each panel with its ``chosen`` columns in this basis, as ``[chosen, rows]``."""
         slot = np.full(len(self._layer_of), -1)
         slot[chosen.numpy(force=True)] = np.arange(len(chosen))
+        # For each layer: the slots of its chosen entries (i, j), the distinct i and each entry's
+        # place among them, and the same for j. Only those lines are rotated.
         picks = []
         for numbers in self._on_host:
             outputs, inputs = np.nonzero(slot[numbers] >= 0)
@@ -126,12 +135,14 @@ class Basis:
             if len(panel.index):
                 position = torch.full_like(self._layer_of, -1)
                 position[panel.index] = torch.arange(len(panel.index), device=chosen.device)
-                columns = self._explicit(panel)[held := position[chosen]]
+                held = position[chosen]
+                columns = self._explicit(panel)[held]
                 columns.masked_fill_((held < 0).unsqueeze(1), 0)
             else:
                 columns = panel.values.new_zeros(len(chosen), len(panel.rows))
             for k, (delta, a) in panel.factors.items():
-                (slots, rows, i, lines, j), (left, right) = picks[k], self._rotations[k]
+                slots, rows, i, lines, j = picks[k]
+                left, right = self._rotations[k]
                 if len(slots):
                     terms = left.into(delta, rows).index_select(0, i)
                     terms *= right.into(a, lines).index_select(0, j)
@@ -139,8 +150,8 @@ class Basis:
             yield panel, columns
 
 
-def _unit(values: Tensor) -> tuple[Tensor, Tensor]:
-    """The values over the largest of them, and that, so that float32 can hold their squares."""
+def _normalized(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Return ``values / size`` and their largest ``size``, so that float32 can hold the squares."""
     size = torch.linalg.vector_norm(values, torch.inf).clamp_min(torch.finfo(values.dtype).tiny)
     return values / size, size
 
@@ -153,16 +164,14 @@ def estimated_columns(jacobian: FactoredJacobian, basis: Basis | None = None) ->
 
 
 def principal_basis(jacobian: FactoredJacobian, diagonal: Tensor, share: Share) -> Basis:
-    """From a sample of the rows, for the damping ``diagonal``."""
+    """Return the eigenbasis of a sample of the rows, among those that keep ``diagonal``."""
     values, layers = diagonal.numpy(force=True), jacobian.layout.on_host
     rotations = [[Rotation(), Rotation()] for _ in layers]
-    by_size = defaultdict(list)  # each call of eigh waits for the device
+    by_size = defaultdict(list)  # one call of eigh for each size, as a call waits for the device
     for k, numbers in enumerate(layers):
         for axis, side in enumerate(numbers.shape):
-            if (
-                side <= _LARGEST_SIDE
-                and len(mixed := _alike(values[numbers].swapaxes(0, axis))) > 1
-            ):
+            mixed = _most_equal_lines(values[numbers].swapaxes(0, axis))
+            if side <= _LARGEST_SIDE and len(mixed) > 1:
                 moments = share(partial(_moments, jacobian, k, axis), side**2, diagonal.dtype)
                 by_size[len(mixed)].append((k, axis, mixed, index(mixed, moments), moments))
     for group in by_size.values():
@@ -176,8 +185,8 @@ def principal_basis(jacobian: FactoredJacobian, diagonal: Tensor, share: Share) 
     return Basis(jacobian, [(left, right) for left, right in rotations])
 
 
-def _alike(lines: Column) -> Column:
-    """The largest set of equal lines."""
+def _most_equal_lines(lines: Column) -> Column:
+    """Return the indices of the largest set of equal lines."""
     sets = defaultdict(list)
     for number, line in enumerate(lines):
         sets[line.tobytes()].append(number)
@@ -185,7 +194,7 @@ def _alike(lines: Column) -> Column:
 
 
 def _moments(jacobian: FactoredJacobian, k: int, axis: int) -> Tensor:
-    """``Σ ‖a‖² δδᵀ`` of layer ``k`` for axis 0, and ``Σ ‖δ‖² aaᵀ`` for axis 1."""
+    """Return ``Σ ‖a‖² δδᵀ`` of layer ``k`` for axis 0, and ``Σ ‖δ‖² aaᵀ`` for axis 1."""
     shape = jacobian.layout.indices[k].shape
     total = jacobian.like.new_zeros(shape[axis], shape[axis])
     for panel in jacobian.sample:

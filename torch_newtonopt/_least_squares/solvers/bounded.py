@@ -1,4 +1,4 @@
-"""A damped Gauss–Newton step that stays in a box."""
+"""A damped Gauss–Newton step that stays in a box, by an active-set iteration."""
 
 from collections.abc import Callable
 
@@ -7,11 +7,11 @@ from torch import Tensor
 
 from .base import Bend, Factor, Jacobian, SolverState, System
 
-_MOST_SOLVES = 5
+_MOST_SOLVES = 5  # after which the step is only cut off at the bounds
 
 
 def stiffened(diagonal: Tensor, held: Tensor) -> Tensor:
-    """With entries that decouple the held variables from the others, short of an overflow."""
+    """Return ``diagonal`` with entries so large that a solve leaves the held variables out."""
     return diagonal.masked_fill(held, 1e150 if diagonal.dtype is torch.float64 else 1e30)
 
 
@@ -43,16 +43,18 @@ def step_within(
     held: Tensor,
     shorten: Callable[[Tensor], Tensor],
 ) -> tuple[Factor, Tensor]:
-    """The step ``−(JᵀJ + diag)⁻¹ g``, and the factor for its free variables.
+    """Return the factor for the free variables, and the step ``−(JᵀJ + E)⁻¹ g`` within the box.
 
-    A variable that would cross its bound is pinned there, and the others are solved for again.
+    ``shorten`` cuts a step off at the bounds. A variable that it changes is pinned at its bound,
+    and the others are solved for again.
     """
     pinned = torch.zeros_like(g)
     for _ in range(_MOST_SOLVES):
         factor = _OnFace(system, fixed, damping, held)
         wanted = pinned - factor.solve(g + system.times(pinned))
         v = shorten(wanted)
-        if not (crossing := (v - wanted).abs() > 0).any():
+        crossing = (v - wanted).abs() > 0
+        if not crossing.any():
             break
         held = held | crossing
         pinned = v.where(held, 0)

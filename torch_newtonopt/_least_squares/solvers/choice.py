@@ -23,19 +23,19 @@ _LEAST_DIRECTIONS, _MOST_DIRECTIONS = 20, 300
 
 @dataclass(frozen=True)
 class Size:
-    """A linear problem, which is the same on every rank."""
+    """The sizes of a linear problem, which are the same on every rank."""
 
     m: int  # residuals, on one rank
-    n: int
-    max_size: int
+    n: int  # parameters
+    max_size: int  # no matrix may have more values than its square
     shared: bool = False  # the ranks can add up JᵀJ, but neither Q nor JJᵀ
-    batched: bool = False
+    batched: bool = False  # only exact solvers take a batch of starts
     coupled: bool = False  # some rows cannot be formed
     rotation_work: float = 0.0  # that of the layers' eigenvectors
 
     @property
     def side(self) -> int:
-        """That of the matrix which an exact solver factors."""
+        """The side of the square matrix that an exact solver factors."""
         return self.n if self.shared else min(self.m, self.n)
 
     @property
@@ -47,11 +47,12 @@ class Size:
         return self.side * self.n <= self.max_size**2
 
     def block_work(self, k: int) -> float:
+        """Return the work up to which an exact solver is preferred to ``k`` principal columns."""
         return _OVERHEAD + _WORTH_OF_EXACTNESS * (self.m * k * k + k**3 / 3 + self.rotation_work)
 
     def check(self) -> None:
         """Refuse what no solver can do within ``max_size``."""
-        needs = [(self.side, self.n)] if not self.coupled else []
+        needs = [] if self.coupled else [(self.side, self.n)]  # each solver's largest matrix
         if not self.batched:
             block = self.m, 0 if self.coupled else min(self.n, LEAST_BLOCK)
             needs.append(max(block, (_LEAST_DIRECTIONS, max(self.m, self.n)), key=_area))
@@ -66,14 +67,15 @@ class Size:
             )
 
     def wanted(self, solver_state: SolverState) -> int:
-        """The principal columns. Beyond the rank of ``J`` they cost more than they gain."""
+        """Return how many principal columns to use. More than the rank of ``J`` gain little."""
         return max(min(round(float(solver_state.block_size)), self.side), LEAST_BLOCK)
 
     def allowance(
         self, solver_state: SolverState, values: float, work: float, rescales: bool
     ) -> Allowance:
-        """For factors of that many ``values``, with which a product takes that much ``work``."""
-        room, m = int(min(max(_WORK_SPACE, values / 2), self.max_size**2)), max(self.m, 1)
+        """Return a solver's limits, from the Jacobian's ``values`` and product ``work``."""
+        room = int(min(max(_WORK_SPACE, values / 2), self.max_size**2))
+        m = max(self.m, 1)
         most = 0 if self.coupled else min(room // m, int(room**0.5), self.n)
         directions = min(max(room // max(m, self.n), _LEAST_DIRECTIONS), _MOST_DIRECTIONS)
         wanted = self.wanted(solver_state)
@@ -85,22 +87,21 @@ def _area(shape: tuple[int, int]) -> int:
 
 
 def choose_solver(size: Size, solver_state: SolverState) -> type[System]:
-    """An exact one takes over once the run needs enough principal columns."""
+    """Return the cheapest solver. An exact one takes over once a run needs many columns."""
     size.check()
     if size.coupled:
         return MatrixFree
-    cheap = regime_of(size.n).orthogonal or size.exact_work <= size.block_work(
-        size.wanted(solver_state)
-    )
-    if not (size.exact_fits and (cheap or size.batched)):
+    orthogonal = regime_of(size.n).orthogonal
+    cheap = size.exact_work <= size.block_work(size.wanted(solver_state))
+    if not (size.exact_fits and (orthogonal or cheap or size.batched)):
         return PrincipalColumns
-    if regime_of(size.n).orthogonal and not size.shared:
+    if orthogonal and not size.shared:
         return Triangular
     return Normal if size.side == size.n else Dual
 
 
 def exact_system(kind: type[System], pieces: Iterable[Tensor], like: Tensor) -> Direct:
-    """From ``[starts, some, n]`` pieces of ``J``. The dual form takes it in one."""
+    """Return the solver for ``[starts, some, n]`` pieces of ``J``. ``Dual`` takes one piece."""
     if kind is Dual:
         return Dual(*pieces)
     assert issubclass(kind, Normal | Triangular)
@@ -113,6 +114,7 @@ def exact_system(kind: type[System], pieces: Iterable[Tensor], like: Tensor) -> 
 def factored_system(
     kind: type[System], jacobian: FactoredJacobian, allowance: Allowance, share: Share = unshared
 ) -> System:
+    """Return the solver for a factored Jacobian. ``share`` averages over the ranks."""
     if issubclass(kind, PrincipalColumns):
         return kind(jacobian, allowance, share)
 

@@ -1,4 +1,4 @@
-"""Three forms of ``JᵀJ``, each built from pieces of ``J`` and solved with a diagonal added."""
+"""The exact solvers of ``(JᵀJ + E) v = b``: by QR, the normal equations, or their dual form."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from ..._linalg.definite import solve
 from ..._linalg.qr import triangular_factor
 from .base import Bend, Factor, Jacobian, SolverState, System
 
-_PANEL = 128
+_PANEL = 128  # columns of a Gram matrix that are formed at once
 _RATIO_ROUNDINGS = 8  # by which two quotients of sums may differ
 _MOST_GROUPS = 4  # of columns with one damping, each of which has a Gram matrix of its own
 
@@ -29,13 +29,15 @@ def add_lower_gram(gram: Tensor, rows: Tensor) -> Tensor:
 
 
 def cholesky(lower: Tensor) -> Tensor:
-    """The factor, or NaN for a start whose matrix rounding has made indefinite."""
+    """Return the Cholesky factor, or NaN for a start whose matrix rounding has made indefinite."""
     factor, info = torch.linalg.cholesky_ex(lower)
     factor.diagonal(dim1=1, dim2=2).masked_fill_((info != 0).unsqueeze(1), torch.nan)
     return factor
 
 
 class Exact(Factor):
+    """The factor of an exact solver, whose ``inverse`` multiplies by ``(JᵀJ + E)⁻¹``."""
+
     def __init__(
         self, system: System, damping: Tensor, inverse: Callable[[Tensor], Tensor]
     ) -> None:
@@ -55,12 +57,13 @@ class Exact(Factor):
         return bend
 
     def advise(self, solver_state: SolverState) -> None:
+        """An iterative solver that takes over is to start in float64."""
         solver_state.needs_double = True
 
 
 @dataclass
 class Direct(System):
-    """One matrix for each start."""
+    """An exact solver, which holds one matrix for each start."""
 
     matrix: Tensor
 
@@ -114,7 +117,9 @@ class Normal(Direct):
 class Dual(Direct):
     """``J`` itself, for fewer rows than columns.
 
-    ``(JᵀJ + E)⁻¹ = E⁻¹ − E⁻¹Jᵀ (I + J E⁻¹Jᵀ)⁻¹ J E⁻¹``, which factors a matrix of the rows' size.
+    By the Woodbury identity, only a matrix with as many rows as ``J`` is factored::
+
+        (JᵀJ + E)⁻¹ = E⁻¹ − E⁻¹Jᵀ (I + J E⁻¹Jᵀ)⁻¹ J E⁻¹
     """
 
     name, resolution = "dual form", 1e-10
@@ -141,7 +146,7 @@ class Dual(Direct):
         return Exact(self, damping, inverse)
 
     def _kernel(self, diagonal: Tensor) -> Tensor:
-        """The lower triangle of ``J E⁻¹Jᵀ``.
+        """Return the lower triangle of the kernel ``J E⁻¹Jᵀ``.
 
         A new damping multiplies ``E`` by one number, or by one for each group of parameters with
         their own weight decay. So a single start keeps each group's product, and scales it.
@@ -157,7 +162,7 @@ class Dual(Direct):
 
 
 def _grouped(matrix: Tensor, diagonal: Tensor) -> list["_Group"]:
-    """One group for each value of the diagonal if there are few, and otherwise one for all."""
+    """Group the nonzero columns by their value of ``diagonal``, or as one if it has many."""
     live = matrix[0].any(0).nonzero()[:, 0]
     values, group = diagonal[0, live].unique(return_inverse=True)
     if not 1 < len(values) <= _MOST_GROUPS:
@@ -168,17 +173,20 @@ def _grouped(matrix: Tensor, diagonal: Tensor) -> list["_Group"]:
 
 def _kernel(matrix: Tensor, diagonal: Tensor) -> Tensor:
     scaled = matrix * diagonal.rsqrt().unsqueeze(1)
-    return add_lower_gram(scaled.new_zeros(len(scaled), *scaled.shape[1:2] * 2), scaled.mT)
+    starts, m, _ = matrix.shape
+    return add_lower_gram(scaled.new_zeros(starts, m, m), scaled.mT)
 
 
 @dataclass
 class _Group:
+    """Some columns of ``J``, with their part of the kernel."""
+
     columns: Tensor
     diagonal: Tensor  # that its kernel was formed with
     kernel: Tensor
 
     def scaled_to(self, diagonal: Tensor) -> Tensor | None:
-        """The kernel for another diagonal, if that is a multiple of its own."""
+        """Return the kernel for another diagonal, or None if that is no multiple of this one."""
         ratios = (self.diagonal / diagonal)[0, self.columns]
         least, most = torch.stack(ratios.aminmax()).tolist() if len(ratios) else (1.0, 1.0)
         proportional = most <= least * (1 + _RATIO_ROUNDINGS * torch.finfo(ratios.dtype).eps)

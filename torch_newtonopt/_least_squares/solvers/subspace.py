@@ -16,7 +16,7 @@ from .direct import add_lower_gram, cholesky
 
 
 class ChosenColumns:
-    """``k`` columns of ``J``, and their Gram matrix, which serves every damping."""
+    """The ``k`` columns of ``J`` with these ``numbers``, and their Gram matrix for any damping."""
 
     def __init__(
         self, jacobian: FactoredJacobian, basis: Basis, numbers: Tensor, share: Share
@@ -47,7 +47,7 @@ class ChosenColumns:
 
 
 class Subspace:
-    """Vectors are flat, and in the coordinates that the columns were chosen in."""
+    """Vectors are flat, and in the basis of the chosen columns. ``room`` limits the directions."""
 
     def __init__(self, chosen: ChosenColumns, diagonal: Tensor, room: int, share: Share) -> None:
         self._chosen, self._diagonal, self._share = chosen, diagonal, share
@@ -60,8 +60,9 @@ class Subspace:
         self.size = 0
 
     def _coefficients(self, u: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
-        """Those of ``nearest``, on the chosen columns and on the directions."""
-        k, pulled = len(self._chosen.numbers), self._diagonal * s
+        """Return the coefficients of ``nearest(u, s)`` on the columns and on the directions."""
+        k = len(self._chosen.numbers)
+        pulled = self._diagonal * s
 
         def products() -> Tensor:
             return torch.cat((self._chosen.transposed_times(u), self._images[: self.size] @ u))
@@ -77,20 +78,21 @@ class Subspace:
         return self._chosen.times(y) + lengths @ self._images[: self.size]
 
     def nearest(self, u: Tensor, s: Tensor) -> Tensor:
-        """The ``w`` here with the least ``‖Jw − u‖² + (w − s)ᵀE(w − s)``."""
+        """Return the ``w`` in the subspace with the least ``‖Jw − u‖² + (w − s)ᵀE(w − s)``."""
         return self._point(*self._coefficients(u, s))
 
     def restart(self, b: Tensor) -> tuple[Tensor, Tensor]:
-        """Drop the directions, and give ``M⁻¹b`` in the chosen coordinates, with its image."""
-        self.size, y = 0, solve(self._factor, b[None, self._chosen.numbers])[0]
+        """Drop the directions, and return ``M⁻¹b`` within the chosen columns, with its image."""
+        self.size = 0
+        y = solve(self._factor, b[None, self._chosen.numbers])[0]
         return self._point(y, y[:0]), self._image(y, y[:0])
 
     def inner(self, p: Tensor, p_image: Tensor, q: Tensor, q_image: Tensor) -> Tensor:
-        """``pᵀMq``."""
+        """Return ``pᵀMq``."""
         return self._share(lambda: p_image @ q_image, 1, p.dtype) + p @ (self._diagonal * q)
 
     def extend(self, z: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
-        """Add what is new in ``z``, and give that direction with its image."""
+        """Add the part of ``z`` that is conjugate to the subspace. Return it with its image."""
         old = self._coefficients(image, z)
         p, image = z - self._point(*old), image - self._image(*old)
         scale = self.inner(p, image, p, image).rsqrt().nan_to_num(0.0, 0.0, 0.0)
