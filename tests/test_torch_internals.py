@@ -123,3 +123,81 @@ def test_wrapping_recurrent_kernels(kind):
         layer(torch.ones(2, 1))
     layer(torch.ones(2, 1))
     assert calls == [1]
+
+
+def test_no_other_module_names_a_private_attribute_or_operator():
+    """It finds what the test of imports cannot, such as ``x._version`` or a name in a string."""
+    files = set(Path(internals.__file__).parent.rglob("*.py")) - {Path(internals.__file__)}
+    text = "\n".join(file.read_text("utf-8") for file in files)
+    used = set(re.findall(r'(?:[\w)\]]\.|")(_[a-z]\w*)', text))
+    own = set(re.findall(r"(?:def |self\.|^    )(_\w+)", text, re.MULTILINE))
+    owners = torch.ones(1), nn.Module(), torch.ops.aten
+    assert [name for name in used - own if any(hasattr(o, name) for o in owners)] == []
+
+
+def test_operator_names():
+    class Names(internals.DispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            seen.add(func.overloadpacket.__name__)
+            return func(*args, **(kwargs or {}))
+
+    seen = set()
+    with Names():
+        torch.linalg.cholesky(torch.ones(1, 1)).item()
+    assert {internals.ITEM_OPERATOR, internals.LINALG_CHECK_OPERATOR} <= seen
+    put = getattr(torch.ops.aten, internals.INDEX_PUT_OPERATOR + "_")
+    assert put(torch.zeros(2), [torch.tensor([1])], torch.ones(1)).tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("namespace", internals.COLLECTIVE_NAMESPACES)
+def test_collective_namespaces(namespace):
+    assert getattr(torch.ops, namespace).broadcast_.default.namespace == namespace
+
+
+def test_grad_getter():
+    class Functions(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            return func
+
+    x = torch.ones(1)
+    with Functions():
+        on_grad, on_shape = x.grad, x.shape
+    assert on_grad == internals.GRAD_GETTER != on_shape
+
+
+def test_is_custom_node():
+    class Double(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            return 2 * x
+
+    x = torch.ones(1, requires_grad=True)
+    custom, builtin = Double.apply(x), 2 * x
+    assert internals.is_custom_node(custom.grad_fn)
+    assert not internals.is_custom_node(builtin.grad_fn)
+
+
+def test_wraps_tensors():
+    assert internals.wraps_tensors(torch.nested.nested_tensor([torch.ones(1)], layout=torch.jagged))
+    assert not internals.wraps_tensors(nn.Parameter(torch.ones(1)))
+
+
+def test_initializer():
+    attention, linear = nn.MultiheadAttention(2, 1), nn.Linear(1, 1)
+    nn.init.zeros_(attention.in_proj_weight)
+    internals.initializer(attention)()
+    assert attention.in_proj_weight.any()
+    assert internals.initializer(linear) == linear.reset_parameters
+    assert internals.initializer(nn.Tanh()) is None
+
+
+@pytest.mark.filterwarnings("ignore:FSDP is switching", "ignore::FutureWarning")
+def test_is_sharded(one_rank):
+    from torch.distributed.fsdp import FullyShardedDataParallel
+    from torch.distributed.tensor import DeviceMesh, distribute_tensor
+
+    layer = nn.Linear(1, 1)
+    assert not internals.is_sharded(layer.weight)
+    assert internals.is_sharded(distribute_tensor(torch.ones(1), DeviceMesh("cpu", [0])))
+    FullyShardedDataParallel(layer, device_id=torch.device("cpu"), use_orig_params=True)
+    assert internals.is_sharded(layer.weight)

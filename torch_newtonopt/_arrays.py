@@ -1,7 +1,8 @@
-"""The one way in for data: NumPy and pandas arrays, lists and tensors, for args, data and each.
+"""Converts the user's data (NumPy and pandas arrays, lists, tensors) to tensors.
 
 Only the user's code can tell whether integers are indices or numbers, and whether it can take
-float64 data beside float32 parameters. ``forms`` gives the choices, and the first that runs wins.
+float64 data beside float32 parameters. So ``forms`` yields the possible conversions, and the caller
+keeps the first on which that code runs.
 """
 
 import re
@@ -18,13 +19,17 @@ from torch import Tensor
 
 from ._batch.expanded import compact, mapped
 
-_MOST_CHOICES = 16  # of which integer data are indices
+_MOST_CHOICES = 16  # combinations to try, of which integer arrays are indices
 _OF_TYPES = re.compile(r"type|\b(long|float|double)\b", re.IGNORECASE)
-_VISIBLE = 1e-4  # of the spread of some values: a rounding that a fit's digits would show
+_VISIBLE = 1e-4  # a rounding of this share of the data's spread would show in a fit's digits
 
 
 def from_array(values: Any, name: str) -> Tensor:
-    """A copy with the same values. ``TypeError`` means that they are not numbers."""
+    """Return a tensor with a copy of the values. Raise ``TypeError`` if they are not numbers.
+
+    Integers become int64, and an axis that is only broadcast stays so. Errors call the data
+    ``name``.
+    """
     refuse_masked(values, name)
     try:
         array = np.asarray(values)
@@ -54,16 +59,17 @@ def refuse_masked(values: Any, name: str) -> None:
 
 @dataclass
 class Conversion:
-    """One way to make tensors on the device of ``like``, the parameters."""
+    """One way to convert data to tensors on the device of ``like``, the parameters."""
 
     like: Tensor
     name: str
-    tensors: bool  # the dtype of a tensor may change too
-    narrow: bool  # so may data that are wider than the parameters
-    warning: str | None = None  # that digits were lost
+    tensors: bool  # whether the dtype of a tensor may change, as that of an array does
+    narrow: bool  # whether data that are wider than the parameters are rounded to their dtype
+    warning: str | None = None  # set if digits were lost
     dtypes: list[torch.dtype] = field(default_factory=list)  # of the results
 
     def __call__(self, item: Any, indices: bool) -> Any:
+        """Convert the arrays in ``item``. With ``indices``, integers and masks stay such."""
         if isinstance(item, Tensor):
             refuse_masked(item, self.name)
             return self._cast(item, self._dtype(item, indices) if self.tensors else item.dtype)
@@ -73,9 +79,10 @@ class Conversion:
             except TypeError:
                 return item
             return self._cast(tensor, self._dtype(tensor, indices))
-        return _within(partial(self, indices=indices), item)
+        return _map_container(partial(self, indices=indices), item)
 
     def _dtype(self, data: Tensor, indices: bool) -> torch.dtype:
+        """Return the dtype to convert ``data`` to. Only with ``narrow`` may it lose digits."""
         own = self.like.dtype
         if not (data.is_floating_point() or data.is_complex()):
             if indices:
@@ -87,7 +94,7 @@ class Conversion:
 
     def _cast(self, data: Tensor, dtype: torch.dtype) -> Tensor:
         self.dtypes.append(dtype)
-        if dtype == torch.float32 != data.dtype and _is_blurred(compact(data.detach())):
+        if dtype == torch.float32 != data.dtype and _loses_digits(compact(data.detach())):
             self.warning = (
                 f"{self.name} is rounded to float32, as the parameters are, which visibly changes "
                 "its values: subtract their offset, or give the parameters in float64"
@@ -97,18 +104,18 @@ class Conversion:
         return mapped(lambda values: values.to(self.like.device, dtype), data)
 
 
-def _is_blurred(data: Tensor) -> bool:
-    """Whether float32 changes all the values, or one column of them, by a share of their spread."""
+def _loses_digits(data: Tensor) -> bool:
+    """Return whether float32 changes the data, or a column, by a visible share of their spread."""
     if data.layout != torch.strided or not data.numel():
         return False
     exact = data.cpu().double().nan_to_num(0.0, 0.0, 0.0)
-    tables = [exact.reshape(-1, 1), exact.reshape(-1, *exact.shape[-1:] or (1,))]
-    spreads = (table.amax(0) - table.amin(0) for table in tables)
-    errors = ((table.float() - table).abs().amax(0) for table in tables)
-    return any(
-        ((e > _VISIBLE * s) & (s > _VISIBLE * e)).any()
-        for e, s in zip(errors, spreads, strict=True)
-    )
+    for table in (exact.reshape(-1, 1), exact.reshape(-1, *exact.shape[-1:] or (1,))):
+        spread = table.amax(0) - table.amin(0)
+        error = (table.float() - table).abs().amax(0)
+        # A spread far below the error is that of a constant, which has no digits to lose.
+        if ((error > _VISIBLE * spread) & (spread > _VISIBLE * error)).any():
+            return True
+    return False
 
 
 def _is_array(item: Any) -> bool:
@@ -121,7 +128,7 @@ def _numeric(item: Any) -> bool:
     return all(map(_numeric, item)) if isinstance(item, list | tuple) else isinstance(item, Number)
 
 
-def _within(convert: Callable[[Any], Any], item: Any) -> Any:
+def _map_container(convert: Callable[[Any], Any], item: Any) -> Any:
     if type(item) is dict:
         return {key: convert(value) for key, value in item.items()}
     return type(item)(map(convert, item)) if type(item) in (tuple, list) else item
@@ -130,15 +137,15 @@ def _within(convert: Callable[[Any], Any], item: Any) -> Any:
 def forms(
     items: Sequence[Any], like: Tensor, name: str, keep_tensors: bool = True
 ) -> Iterator[tuple[tuple[Any, ...], str | None]]:
-    """The distinct ways to give the items as tensors, the most exact first, each with its warning.
+    """Yield each distinct conversion of the items, the most exact first, with its warning or None.
 
-    Integer arrays are numbers before they are indices, since torch divides integers in float32.
+    Integer arrays are tried as numbers before indices, since torch divides integers in float32.
+    With ``keep_tensors``, the first conversions leave the dtypes of tensors as they are.
     """
-    seen, ways = set(), [(False, False)] * keep_tensors + [(True, False), (True, True)]
-    choices = [
-        _choices(item, Conversion(like.new_empty(0, device="meta"), name, True, True))
-        for item in items
-    ]
+    seen = set()
+    # Each way is the pair of a Conversion's fields ``tensors`` and ``narrow``.
+    ways = [(False, False), (True, False), (True, True)][0 if keep_tensors else 1 :]
+    choices = [_index_choices(item, like, name) for item in items]
     for tensors, narrow in ways[-1:] if like.is_mps else ways:
         for flags in islice(product(*choices), _MOST_CHOICES):
             convert = Conversion(like, name, tensors, narrow)
@@ -148,8 +155,9 @@ def forms(
                 yield converted, convert.warning
 
 
-def _choices(item: Any, trial: Conversion) -> tuple[bool, ...]:
-    """Whether to take an item's integers as indices. Truth values are masks first."""
+def _index_choices(item: Any, like: Tensor, name: str) -> tuple[bool, ...]:
+    """Return the values of ``indices`` to try for an item. Booleans are tried as masks first."""
+    trial = Conversion(like.new_empty(0, device="meta"), name, True, True)
     trial(item, True)
     if torch.bool in trial.dtypes:
         return True, False
@@ -157,6 +165,6 @@ def _choices(item: Any, trial: Conversion) -> tuple[bool, ...]:
 
 
 def likeliest_cause(errors: Sequence[Exception]) -> Exception:
-    """Of the errors of all forms, the first that does not blame the type of the data."""
+    """Return the error to show when every form has failed: the first that blames no dtype."""
     converted = errors[1:] or errors
     return next((error for error in converted if not _OF_TYPES.search(str(error))), converted[0])

@@ -10,17 +10,17 @@ _LARGER_OFF_THE_CPU = 64
 
 
 def widest(like: Tensor) -> torch.dtype:
-    """The most precise dtype that its device has."""
+    """Return the most precise floating-point dtype that the device of ``like`` has."""
     return torch.float32 if like.is_mps else torch.float64
 
 
 def chunk_for(for_a_cache: int, like: Tensor) -> int:
-    """How much to work on at once on its device, given the amount that suits a CPU."""
+    """Return how much to work on at once on the device of ``like``, given what suits a CPU."""
     return for_a_cache if like.is_cpu else for_a_cache * _LARGER_OFF_THE_CPU
 
 
 def truths(values: Sequence[bool | Tensor]) -> list[bool]:
-    """Python's truth values, with one read of each device in place of one for each tensor."""
+    """Return the values as Python bools, with one transfer from each device for all its tensors."""
     tensors = [value for value in values if isinstance(value, Tensor)]
     found = {
         device: iter(torch.stack([t for t in tensors if t.device == device]).tolist())

@@ -15,14 +15,14 @@ _VIRTUAL, _DATA = 0, 5  # fields of /proc/self/statm
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """On a CPU, torch raises a plain ``RuntimeError``."""
+    """Return whether an allocation has failed. On a CPU, torch raises a plain ``RuntimeError``."""
     if isinstance(error, MemoryError | torch.OutOfMemoryError):
         return True
     return isinstance(error, RuntimeError) and any(sign in str(error) for sign in _SIGNS)
 
 
 def shortage(need: float) -> str | None:
-    """If the host cannot give that many more bytes, a clause that names the limit."""
+    """Return None if the host can give ``need`` more bytes, or a clause that names the limit."""
     if need > _ALWAYS_FITS:
         room, limit = min(_limits(), default=(1 << 40, "memory"))
         if need > room:
@@ -31,6 +31,7 @@ def shortage(need: float) -> str | None:
 
 
 def _limits() -> Iterator[tuple[int, str]]:
+    """Yield the bytes that each limit on the process's memory allows, with the limit's name."""
     if sys.platform == "win32":
         return
     import resource
@@ -39,10 +40,8 @@ def _limits() -> Iterator[tuple[int, str]]:
     for path in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
             yield int(Path(path).read_text()), "the container's limit on memory"
-    for kind, field, flag in (
-        (resource.RLIMIT_AS, _VIRTUAL, "v"),
-        (resource.RLIMIT_DATA, _DATA, "d"),
-    ):
+    ulimits = {"v": (resource.RLIMIT_AS, _VIRTUAL), "d": (resource.RLIMIT_DATA, _DATA)}
+    for flag, (kind, field) in ulimits.items():
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             with suppress(OSError):
                 pages = Path("/proc/self/statm").read_text().split()[field]

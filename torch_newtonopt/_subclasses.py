@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 
 def as_plain(value: Any) -> Any:
-    """A subclass's tensor as a ``Tensor`` with the same graph. Anything else is left as it is."""
+    """Return a subclass's tensor as a ``Tensor`` with the same graph, and all else unchanged."""
     if not isinstance(value, Tensor) or type(value) in (Tensor, nn.Parameter):
         return value
     with torch.enable_grad():

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.function import BackwardCFunction
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -13,7 +14,18 @@ from ._subclasses import as_plain
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_EXAMPLE_LENGTH = 251
+_EXAMPLE_LENGTH = 251  # of a free axis: a prime, which no fixed size is likely to equal
+
+# The operators behind ``.item()``, behind the error of a failed factorisation, and behind some
+# assignments to an index. The last is named without the underscore that marks it as in place.
+ITEM_OPERATOR = "_local_scalar_dense"
+LINALG_CHECK_OPERATOR = "_linalg_check_errors"
+INDEX_PUT_OPERATOR = "_index_put_impl"
+# The namespaces of the operators that communicate between processes.
+COLLECTIVE_NAMESPACES = ("c10d", "_c10d_functional")
+
+# The function that a ``TorchFunctionMode`` is given when code reads ``tensor.grad``.
+GRAD_GETTER = torch._C.TensorBase.grad.__get__  # type: ignore[union-attr]
 
 # A subclass sees each operation below autograd, those of the backward pass included.
 DispatchMode = TorchDispatchMode
@@ -25,23 +37,23 @@ flatten_all: Callable[[list[Tensor]], Tensor] = torch._C._nn.flatten_dense_tenso
 
 
 def untraced(fn: F) -> F:
-    """``torch.compiler.disable``, which would import the compiler along with this package."""
+    """Apply ``torch.compiler.disable``, without importing the compiler along with this package."""
     return torch._disable_dynamo(fn)  # type: ignore[attr-defined, return-value]
 
 
 def version(tensor: Tensor) -> int:
-    """How often the tensor has been changed in place."""
+    """Return how often the tensor has been changed in place."""
     return tensor._version
 
 
 def output_shapes(node: Any) -> list[list[int]]:
-    """The shapes of the tensors that an autograd node's operation returned."""
+    """Return the shapes of the tensors that an autograd node's operation returned."""
     return [m.shape for m in node._input_metadata if not m.is_nested_tensor]
 
 
 @contextmanager
 def wrapping_recurrent_kernels(wrap: Callable[[Any], Any]) -> Iterator[None]:
-    """In the block, ``nn.LSTM``, ``nn.GRU`` and ``nn.RNN`` call ``wrap`` of their function."""
+    """Within the block, make ``nn.LSTM``, ``nn.GRU`` and ``nn.RNN`` call ``wrap(kernel)``."""
     table, names = vars(torch._VF), ("lstm", "gru", "rnn_tanh", "rnn_relu")
     before = {name: table[name] for name in names if name in table}
     table.update({name: wrap(getattr(torch._VF, name)) for name in names})
@@ -54,15 +66,32 @@ def wrapping_recurrent_kernels(wrap: Callable[[Any], Any]) -> Iterator[None]:
 
 
 def output_dtypes(node: Any) -> list[torch.dtype]:
+    """Return the dtypes of the tensors that an autograd node's operation returned."""
     return [m.dtype for m in node._input_metadata]
 
 
+def is_custom_node(node: Any) -> bool:
+    """Return whether an autograd node's backward is a user's, in Python or C++, and not torch's."""
+    return isinstance(node, BackwardCFunction) or "CppNode" in node.name()
+
+
+def wraps_tensors(tensor: Tensor) -> bool:
+    """Return whether a tensor is of a subclass that keeps its values in inner tensors."""
+    return hasattr(tensor, "__tensor_flatten__")
+
+
+def initializer(module: nn.Module) -> Callable[[], None] | None:
+    """Return the method that redraws a module's own parameters. Attention keeps it private."""
+    return getattr(module, "reset_parameters", getattr(module, "_reset_parameters", None))
+
+
 def own_buffers(module: nn.Module) -> dict[str, Tensor | None]:
-    """The module's own table, to read and to write."""
+    """Return the module's own dictionary of buffers. Writing to it replaces a buffer."""
     return module._buffers
 
 
 def is_compiled(module: nn.Module) -> bool:
+    """Return whether the module is the wrapper that ``torch.compile`` returns."""
     return "_orig_mod" in module._modules
 
 
@@ -72,14 +101,14 @@ def is_sharded(param: Tensor) -> bool:
 
 
 def running_wrapper() -> DistributedDataParallel | None:
-    """The wrapper whose forward pass is under way."""
+    """Return the ``DistributedDataParallel`` whose forward pass is under way, if there is one."""
     return DistributedDataParallel._get_active_ddp_module()
 
 
 def mark_graph_learned(wrapper: DistributedDataParallel, learned: bool) -> bool:
-    """Until this is set, ``static_graph=True`` exchanges gradients even under ``no_sync``.
+    """Set whether the wrapper takes its static graph as learned, and return the old setting.
 
-    Returns the value that it had.
+    Until it does, ``static_graph=True`` exchanges gradients even under ``no_sync``.
     """
     before = getattr(wrapper, "_static_graph_delay_allreduce_enqueued", False)
     wrapper._static_graph_delay_allreduce_enqueued = learned
@@ -87,21 +116,22 @@ def mark_graph_learned(wrapper: DistributedDataParallel, learned: bool) -> bool:
 
 
 def saved(node: Any, name: str) -> Any:
-    """What an autograd node keeps of the argument or the result of that name, or None."""
+    """Return the argument or result ``name`` that an autograd node has saved, or None."""
     return as_plain(getattr(node, f"_saved_{name}", None))
 
 
 def set_versions(tensors: Sequence[Tensor], versions: Sequence[int]) -> None:
+    """Set the counters by which autograd detects that a saved tensor was changed in place."""
     torch._C._autograd._unsafe_set_version_counter(tuple(tensors), tuple(versions))
 
 
 def quiet_vmap(fn: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """The ``vmap`` of ``is_grads_batched``, which is quiet about operations that it loops over."""
+    """Vectorise ``fn`` as ``is_grads_batched`` does, with no warning where it has to loop."""
     return torch._vmap_internals._vmap(fn)
 
 
 def schema(operator: Any) -> Any:
-    """The signature of an operator, or None for one that takes functions, as ``cond`` does."""
+    """Return an operator's signature, or None for one that takes functions, as ``cond`` does."""
     return getattr(operator, "_schema", None)
 
 
@@ -112,7 +142,11 @@ def inductor_compile(
     rewrites: dict[Any, Callable[..., Any]],
     options: dict[str, Any],
 ) -> Callable[..., Sequence[Tensor]]:
-    """Machine code for ``fn``, whose first ``free`` inputs may have any one length above 1."""
+    """Compile ``fn`` with Inductor, for tensors that are laid out as ``inputs``.
+
+    The first ``free`` inputs share a first axis of any length above 1. ``rewrites`` maps operators
+    to their decompositions, and ``options`` are Inductor's own.
+    """
     from torch._inductor import compile as compile_graph
     from torch._subclasses import FakeTensorMode
     from torch.fx.experimental.proxy_tensor import make_fx

@@ -1,5 +1,7 @@
 """Second derivatives from closures and functions, and what happens where there are none."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from support import (
@@ -20,7 +22,7 @@ from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 
 import torch_newtonopt as no
-from torch_newtonopt._autograd import graph
+from torch_newtonopt._autograd.graph import CHUNK_BYTES
 from torch_newtonopt._autograd.switches import twice_differentiable
 from torch_newtonopt._closures.calls import Calls
 from torch_newtonopt._closures.diagnostics import Diagnostics
@@ -34,10 +36,17 @@ from torch_newtonopt._objectives.function import FunctionObjective
 from torch_newtonopt._studies.problems.problem import OnModule
 
 
-@pytest.mark.parametrize("chunk_bytes", [1, 4000, graph.CHUNK_BYTES])
+@pytest.mark.parametrize("rows_per_chunk", [1, 7, 1000])
+def test_the_hessian_is_the_same_in_chunks_of_any_size(rows_per_chunk):
+    x = torch.linspace(-1, 2, 20, dtype=torch.float64)
+    recorded = FunctionObjective(rosenbrock, x[None], 0.0, None).record(x[None])
+    largest = CHUNK_BYTES // (rows_per_chunk * x.element_size())
+    recorded.survey = replace(recorded.survey, largest=largest)
+    torch.testing.assert_close(recorded.matrix()[0], hessian(rosenbrock, x), rtol=1e-13, atol=1e-13)
+
+
 @pytest.mark.parametrize("pieces", [0, 1, 3])
-def test_closure_hessian_equals_torchs(pieces, chunk_bytes, monkeypatch):
-    monkeypatch.setattr(graph, "CHUNK_BYTES", chunk_bytes)
+def test_closure_hessian_equals_torchs(pieces):
     model, (x, y) = network(), samples()
 
     def closure():

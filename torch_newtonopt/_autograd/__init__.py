@@ -1,1 +1,1 @@
-"""Working with autograd's graphs: walking them, and keeping those of the user's backward."""
+"""Tools for autograd's graphs: walking them, and keeping those of the user's ``backward``."""

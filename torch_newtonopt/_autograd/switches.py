@@ -1,4 +1,4 @@
-"""Process-wide switches that second derivatives need, shared safely between threads."""
+"""Turns off the parts of torch that have no second derivatives, safely between threads."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -17,9 +17,10 @@ _users = 0
 
 @contextmanager
 def twice_differentiable() -> Iterator[None]:
-    """No fused attention or recurrence, and no compiled code, which lack second derivatives.
+    """Within the block, use no fused attention, no fused recurrence and no compiled code.
 
-    The first thread to enter sets the switches, and the last to leave puts back what that found.
+    The switches belong to the whole process. So the first thread to enter sets them, and the last
+    to leave restores them.
     """
     global _users
     with _lock:
@@ -38,7 +39,7 @@ def twice_differentiable() -> Iterator[None]:
 
 
 def _unfused(kernel: Callable[..., Any]) -> Callable[..., Any]:
-    """Without cuDNN and oneDNN for this call alone, so that convolutions keep them."""
+    """Wrap a recurrent kernel so that it runs without cuDNN and oneDNN. Convolutions keep them."""
 
     def call(*args: Any) -> Any:
         backends: list[Any] = [torch.backends.cudnn, torch.backends.mkldnn]

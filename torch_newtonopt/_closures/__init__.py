@@ -1,1 +1,1 @@
-"""Living with the user's code: its parameters, random draws, buffers and ranks."""
+"""What it takes to call a ``torch.optim`` closure many times as one function of a flat vector."""

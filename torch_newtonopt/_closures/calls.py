@@ -1,4 +1,9 @@
-"""The calls of a closure within one step: the first is watched, and the others repeat it."""
+"""The calls of the user's closure within one ``step``.
+
+A line search needs every call to be the same function of the weights. So the first call is watched
+for random draws, changes of buffers and data-parallel wrappers, and later calls start from the
+state that it started from. Points and gradients are ``[1, n]`` tensors.
+"""
 
 import math
 import warnings
@@ -32,7 +37,11 @@ from .wrappers import DataParallelism, NewWrapper
 
 
 class Calls:
-    """Call ``first`` once, then ``again`` or ``run``, and ``close`` whatever happens."""
+    """Evaluates a closure at given weights.
+
+    Call ``evaluate_first`` once, then ``evaluate_trial`` or ``run`` any number of times, and
+    ``close`` whatever happens.
+    """
 
     def __init__(
         self,
@@ -46,22 +55,22 @@ class Calls:
         self._closure, self._diagnostics = modes.around(closure), diagnostics
         self.params, self.parallelism = params, parallelism
         self._replay = Replay(params.tensors[0].device)
-        self._returned: Callable[[], Any] = lambda: None  # the first loss, held weakly
+        self._first_ref: Callable[[], Any] = lambda: None  # the first loss, held weakly
         self._recorder: BackwardRecorder | None = None
-        self._reads_gradients = False  # of its inputs, so that its backward passes must run
-        self.left: Tensor | None = None  # the weights after the last call, if it changed them
+        self._reads_gradients = False  # the closure uses its inputs' .grad, so backward must run
+        self.changed_weights: Tensor | None = None  # if the last call changed them itself
         self.first_loss: Any = None
-        self.kinds: list[int | None] = []  # each gradient's sparse dimensions; None if absent
+        self.sparse_dims: list[int | None] = []  # of each gradient; None if it is absent
 
-    def first(self, x: Tensor) -> tuple[float, Tensor]:
-        """The loss and the gradient at the weights that the step starts from."""
+    def evaluate_first(self, x: Tensor) -> tuple[float, Tensor]:
+        """Return the loss and the gradient at the step's first point. Raise if there are none."""
         try:
-            returned = self._watched(x)
+            returned = self._run_watched(x)
             if isinstance(returned, Tensor):
-                self._returned = weakref.ref(returned)
+                self._first_ref = weakref.ref(returned)
             if returned is None:
                 raise Skipped
-            loss = self._value(returned)
+            loss = self._read_loss(returned)
             grads = self._gradients(returned, loss)
         except RuntimeError as error:
             explain(error)
@@ -75,49 +84,48 @@ class Calls:
         if x.dtype is torch.float64:
             self._note_precision(returned)
         self.first_loss = returned.detach() if isinstance(returned, Tensor) else returned
-        self.kinds = [g if g is None else g.sparse_dim() for g in grads]
+        self.sparse_dims = [g if g is None else g.sparse_dim() for g in grads]
         return loss, self.params.gather(grads)
 
-    def _value(self, returned: Any) -> float:
-        """The loss. The same read of the device shows whether the call has changed the weights."""
+    def _read_loss(self, returned: Any) -> float:
+        """Return the loss as a float, and set ``changed_weights`` from the same device read."""
         if self._recorder is not None and self._recorder.skips and isinstance(returned, Tensor):
             return 0.0  # a call for the graph alone, where a NaN shows in the residuals
         changes = self.params.changes()
-        if (
-            isinstance(returned, Tensor)
-            and returned.device == changes.device
-            and not is_recording()
-        ):
+        on_device = isinstance(returned, Tensor) and returned.device == changes.device
+        if on_device and not is_recording():
             check_loss(returned, "closure")
             loss, changed = read(as_plain(returned).detach().view(1, 1), changes)
         else:
             loss, changed = loss_value(returned), unrecorded(bool)(changes)
-        self.left = self.params.read() if changed else None
+        self.changed_weights = self.params.read() if changed else None
         return float(loss)
 
     def _note_precision(self, returned: Any) -> None:
-        """A graph that has proved to be all float64 is not walked again in later steps."""
+        """Note in the diagnostics whether float64 weights pass through a narrower dtype.
+
+        A graph that has proved to be all float64 is not walked again in later steps.
+        """
         roots = [returned] if isinstance(returned, Tensor) else []
         roots += self._recorder.roots if self._recorder else []
         if self._diagnostics.single is not False or any(r.dtype != torch.float64 for r in roots):
             self._diagnostics.single = passes_through_single(roots, self.params.tensors)
 
-    def again(self, x: Tensor) -> tuple[float, Tensor]:
-        """The same at a trial point, with NaN for what the closure does not define there.
+    def evaluate_trial(self, x: Tensor) -> tuple[float, Tensor]:
+        """Return the loss and the gradient at a trial point, or NaN if the closure fails there.
 
-        While backward passes are skipped, it tells only whether the loss is defined.
+        Within ``recording(skip=True)`` only the finiteness of the loss has a meaning, and ``x``
+        stands in for the gradient.
         """
-        self.left = None
+        self.changed_weights = None
         try:
             returned = self.run(x)
-            loss = self._value(returned)
-            if returned is self._returned() and getattr(returned, "grad_fn", None) is not None:
+            loss = self._read_loss(returned)
+            if returned is self._first_ref() and getattr(returned, "grad_fn", None) is not None:
                 raise RuntimeError(FORWARD_OUTSIDE)
             grads = self._gradients(returned, loss)
-        except UNDEFINED:
-            loss, grads = math.nan, None
-        except RuntimeError as error:
-            if not lacks_graph(error):
+        except (*UNDEFINED, RuntimeError) as error:
+            if not (isinstance(error, UNDEFINED) or lacks_graph(error)):
                 explain(error)
                 raise
             loss, grads = math.nan, None
@@ -126,7 +134,7 @@ class Calls:
         return loss, torch.full_like(x, math.nan) if grads is None else self.params.gather(grads)
 
     def run(self, x: Tensor, mode: AbstractContextManager[Any] | None = None) -> Any:
-        """What the closure returns at ``x``, within ``mode``."""
+        """Set the weights to ``x``, and return what the closure returns within ``mode``."""
         self.params.write(x)
         self._replay.rewind()
         for p in self.params.tensors:
@@ -134,6 +142,11 @@ class Calls:
         return self._within(self._closure, mode)
 
     def _within(self, call: Callable[[], Any], mode: AbstractContextManager[Any] | None) -> Any:
+        """Run ``call`` within ``mode``, or else within the interceptors that this step needs.
+
+        A wrapper with a static graph counts the gradients that reach ``.grad``, so the backward
+        pass is hidden from it.
+        """
         if mode is not None:
             with mode:
                 return call()
@@ -141,9 +154,9 @@ class Calls:
             call = partial(self._within, call, self._recorder)
         if not self.parallelism.static:
             return call()
-        unseen = BackwardCapture(self.params.tensors, create_graph=False)
-        returned = self._within(call, unseen)
-        if unseen.failure is not None:
+        capture = BackwardCapture(self.params.tensors, create_graph=False)
+        returned = self._within(call, capture)
+        if capture.failure is not None:
             warn(
                 "this closure's backward cannot be kept from a DistributedDataParallel with "
                 "static_graph=True: make a new wrapper before another optimizer uses it, or use "
@@ -153,7 +166,7 @@ class Calls:
 
     @contextmanager
     def recording(self, skip: bool = False) -> Iterator[BackwardRecorder]:
-        """Keep the graph of a call in the block; with ``skip``, in place of its backward pass."""
+        """Keep the graph of a call in the block. With ``skip``, leave out its backward pass."""
         self._recorder = BackwardRecorder(self.params.tensors, skip and not self._reads_gradients)
         try:
             with twice_differentiable():
@@ -163,15 +176,17 @@ class Calls:
             self._recorder = None
 
     def close(self, stepped: bool) -> None:
+        """End the step. The first call's side effects are kept only if the step was taken."""
         self.parallelism.release()
         if stepped:
             self._replay.advance()
         else:
             self._replay.discard()
 
-    def _watched(self, x: Tensor) -> Any:
+    def _run_watched(self, x: Tensor) -> Any:
+        """Run the first call, watching for side effects, wrappers and clipping."""
         diagnostics, tensors = self._diagnostics, self.params.tensors
-        self.parallelism.quiet(tensors, self._named)
+        self.parallelism.suspend_sync(tensors, self._named)
         try:
             with ExitStack() as stack:
                 if not diagnostics.audited:
@@ -180,13 +195,13 @@ class Calls:
                 if diagnostics.compiled or not diagnostics.audited:
                     stack.enter_context(warnings.catch_warnings())
                     warnings.filterwarnings("ignore", "Using `torch.compile.*global hooks")
-                watch = self._replay.first_call(self._meet, self._named, self.parallelism.notice)
-                stack.enter_context(watch)
+                notice = self.parallelism.notice
+                stack.enter_context(self._replay.first_call(self._note_module, self._named, notice))
                 returned = self.run(x)
         except NewWrapper:
             self._replay.rewind()
             self._replay = Replay(x.device)
-            return self._watched(x)
+            return self._run_watched(x)
         finally:
             self.parallelism.adopt_group()
         diagnostics.audited |= returned is not None
@@ -197,14 +212,17 @@ class Calls:
             )
         return returned
 
-    def _meet(self, module: nn.Module) -> None:
+    def _note_module(self, module: nn.Module) -> None:
         self._diagnostics.compiled |= is_compiled(module)
 
     def _gradients(self, returned: Any, loss: float) -> list[Tensor | None] | None:
-        """Each parameter's, after the backward pass if the closure left it out. None for none."""
+        """Return each parameter's gradient, or None if no parameter has one.
+
+        If the closure returned the loss without calling ``backward``, that pass is run here.
+        """
         tensors = self.params.tensors
         grads = [p.grad for p in tensors]
-        if grads[0] is not None or any(grad is not None for grad in grads):
+        if any(grad is not None for grad in grads):
             return grads
         if math.isfinite(loss) and isinstance(returned, Tensor) and returned.requires_grad:
             self._within(lambda: torch.autograd.backward(returned, inputs=tensors), None)

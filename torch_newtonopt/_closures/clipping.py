@@ -1,42 +1,43 @@
-"""Notices a closure that changes the gradients after ``backward``."""
+"""Warns of a closure that changes the gradients after ``backward``, as gradient clipping does.
+
+The watch uses hooks on the parameters and no ``BackwardInterceptor``. It runs for every method, and
+a function mode would be traced into any code that the user has compiled.
+"""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from itertools import compress
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._autograd.backward import GradSnapshot
 from .._devices import truths
-from .._torch_internals import version
 from .._warn import warn
 from .diagnostics import Diagnostics
 
 
 @contextmanager
 def warn_of_clipping(params: Sequence[Tensor], diagnostics: Diagnostics) -> Iterator[None]:
-    left: dict[Tensor, tuple[Tensor, int, Tensor]] = {}
+    """Warn, and set ``diagnostics.clips``, if the block alters what a backward pass has left."""
+    snapshots: dict[Tensor, GradSnapshot] = {}
 
-    def note(p: Tensor) -> None:
-        if p in left:  # another backward pass, which zero_grad may have come before
-            kept = truths([q.grad is not None and q.grad.any() for q in left])
-            for other in [q for q, stays in zip(left, kept, strict=True) if not stays or q is p]:
-                del left[other]
+    def take_snapshot(p: Tensor) -> None:
+        if snapshots.pop(p, None):  # a further backward pass: a zero_grad before it is no clipping
+            cleared = truths([snapshot.was_cleared() for snapshot in snapshots.values()])
+            for other in list(compress(snapshots, cleared)):
+                del snapshots[other]
         if p.grad is not None:
-            left[p] = p.grad, version(p.grad), p.grad.detach().clone()
+            snapshots[p] = GradSnapshot(p, p.grad.detach().clone())
 
-    handles = [p.register_post_accumulate_grad_hook(note) for p in params if p.is_leaf]
-    try:
+    with ExitStack() as hooks:
+        for p in params:
+            if p.is_leaf:
+                hooks.enter_context(p.register_post_accumulate_grad_hook(take_snapshot))
         yield
-    finally:
-        for handle in handles:
-            handle.remove()
-    # The version shows a clip that is in place but has not bitten yet; the values, one on .data.
-    changes = [
-        p.grad is not grad
-        or version(grad) != seen
-        or (not grad.is_sparse and ~torch.isclose(grad, copy, 0, 0, equal_nan=True).all())
-        for p, (grad, seen, copy) in left.items()
-    ]
+    # A clip in place is a write even while it changes no value. One on .data shows only in values.
+    changes = [s.was_written() or _differ(p.grad, s.values) for p, s in snapshots.items()]
     if any(truths(changes)):
         diagnostics.clips = True
         warn(
@@ -44,3 +45,7 @@ def warn_of_clipping(params: Sequence[Tensor], diagnostics: Diagnostics) -> Iter
             "longer match the loss, which misleads the line search and the curvature: remove the "
             "clipping, since the line search already guards each step"
         )
+
+
+def _differ(grad: Any, copy: Any) -> bool | Tensor:
+    return not grad.is_sparse and ~torch.isclose(grad, copy, 0, 0, equal_nan=True).all()

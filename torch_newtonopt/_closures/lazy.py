@@ -12,15 +12,15 @@ from .replay import Replay
 
 
 def materialize(closure: Callable[[], Any], device: torch.device) -> None:
-    """Call the closure once, and keep that call out of the running statistics."""
+    """Call the closure once so that lazy parameters get their shapes, and undo its statistics."""
     replay, fresh = Replay(device), []
 
-    def meet(module: nn.Module) -> None:
+    def on_module(module: nn.Module) -> None:
         if any(map(is_lazy, module.buffers(recurse=False))):
             fresh.append(module)
 
     try:
-        with replay.first_call(meet):
+        with replay.first_call(on_module):
             closure()
     finally:
         replay.discard()

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# At a trial point these only show that the step was too long.
+# At a trial point these errors only show that the step was too long.
 UNDEFINED = (torch.linalg.LinAlgError, np.linalg.LinAlgError)  # type: ignore[attr-defined]
 
 FORWARD_OUTSIDE = (
@@ -18,12 +18,12 @@ FORWARD_OUTSIDE = (
 
 
 def lacks_graph(error: BaseException) -> bool:
-    """Whether ``backward`` was called on a constant."""
+    """Return whether ``error`` says that ``backward`` was called on a constant."""
     return isinstance(error, RuntimeError) and "does not require grad and does not" in str(error)
 
 
 def explain(error: RuntimeError) -> None:
-    """Raise a clearer error from one of autograd's, if there is one."""
+    """Raise a clearer error if ``error`` is one of autograd's that a common mistake causes."""
     if "through the graph a second time" in str(error):
         raise RuntimeError(FORWARD_OUTSIDE) from error
     if "modified by an inplace operation" in str(error):
@@ -53,7 +53,7 @@ def check_loss(loss: Tensor, source: str) -> None:
 
 
 def loss_value(returned: Any) -> float:
-    """What a closure returned, as a number."""
+    """Return a closure's result as a float, with NaN for None."""
     if isinstance(returned, Tensor):
         check_loss(returned, "closure")
         return returned.item()

@@ -1,4 +1,4 @@
-"""The caller's autocast and gradient modes: meant for the user's code, not for our arithmetic."""
+"""The caller's autocast and gradient modes, which apply to the user's code and not to ours."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -13,13 +13,17 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class CallerModes:
-    """A plain record, so that it can follow the user's code into another thread or process."""
+    """The device type and the autocast dtype, if any, that were in force when we were called.
+
+    This is a plain record, so that it can follow the user's code into another thread or process.
+    """
 
     device: str
     autocast: torch.dtype | None
 
     @classmethod
     def of(cls, device: torch.device, caller: str) -> Self:
+        """Return the modes now in force. ``caller`` is named in the error under inference mode."""
         if torch.is_inference_mode_enabled():
             raise RuntimeError(
                 f"{caller} needs gradients, which torch.inference_mode() forbids: use "
@@ -31,17 +35,17 @@ class CallerModes:
 
     @contextmanager
     def set_aside(self) -> Iterator[None]:
-        """Gradients on and autocast off."""
+        """Turn gradients on and autocast off in the block, for the optimizer's own arithmetic."""
         plain = torch.autocast(self.device, enabled=False) if self.autocast else nullcontext()
         with torch.enable_grad(), plain:
             yield
 
     def cast(self) -> AbstractContextManager[object]:
-        """The caller's autocast."""
+        """Return a context that restores the caller's autocast."""
         return torch.autocast(self.device, self.autocast) if self.autocast else nullcontext()
 
     def around(self, fn: Callable[P, T]) -> Callable[P, T]:
-        """``fn`` under the caller's autocast."""
+        """Wrap ``fn`` so that it runs under the caller's autocast."""
         if self.autocast is None:
             return fn
 

@@ -13,16 +13,13 @@ from .._tracing.recorder import unrecorded
 
 
 def trainable(groups: Iterable[Mapping[str, Any]]) -> dict[Tensor, float]:
-    """Each parameter that is neither frozen nor still lazy, once, with its weight decay."""
-    return {
-        p: g["weight_decay"]
-        for g in groups
-        for p in g["params"]
-        if p.requires_grad and not is_lazy(p)
-    }
+    """Map each parameter that is neither frozen nor still lazy to its weight decay."""
+    decays = {p: group["weight_decay"] for group in groups for p in group["params"]}
+    return {p: decay for p, decay in decays.items() if p.requires_grad and not is_lazy(p)}
 
 
 def real_size(params: Iterable[Tensor]) -> int:
+    """Return the number of real values in the parameters. A complex value counts as two."""
     return sum(p.numel() * (2 if p.is_complex() else 1) for p in params)
 
 
@@ -33,8 +30,8 @@ def check_parameters(params: Collection[Tensor]) -> None:
             "sharded (FSDP, DTensor) and sparse parameters cannot share one vector: use dense "
             "parameters, and DistributedDataParallel for several processes"
         )
-    kinds = {(p.dtype.to_real(), p.device) for p in params}
-    dtypes, devices = ({kind[i] for kind in kinds} for i in (0, 1))
+    dtypes = {p.dtype.to_real() for p in params}
+    devices = {p.device for p in params}
     if len(dtypes) > 1 or not dtypes <= {torch.float32, torch.float64}:
         raise ValueError(
             f"the parameters have dtype {' and '.join(sorted(map(str, dtypes)))}, but they must "
@@ -49,7 +46,7 @@ def check_parameters(params: Collection[Tensor]) -> None:
 
 
 def _real(tensor: Tensor) -> Tensor:
-    """A view of the same storage."""
+    """Return a real view of the tensor, with a last axis of two if it is complex."""
     return torch.view_as_real(tensor) if tensor.is_complex() else tensor
 
 
@@ -60,7 +57,10 @@ def _dense_real(grad: Tensor) -> Tensor:
 
 
 class Parameters:
-    """Copies between a ``[1, n]`` vector and the parameters, which keep storage and strides."""
+    """Copies between a ``[1, n]`` vector and the parameters, which keep their storage and strides.
+
+    ``decay`` is the weight decay: a float, or a ``[1, n]`` tensor if the groups differ in it.
+    """
 
     def __init__(self, groups: Iterable[dict[str, Any]]) -> None:
         decays = trainable(groups)
@@ -75,7 +75,7 @@ class Parameters:
         self.shapes = [value.shape for value in values]
         self._sizes = [value.numel() for value in values]
         self._buffer = values[0].new_empty(1, sum(self._sizes))
-        self._slots = self._split(self._buffer)  # they hold what was last read or written
+        self._slots = self._split(self._buffer)  # views of the weights last read or written
         self._bits = torch.int64 if self._buffer.dtype is torch.float64 else torch.int32
         self._written = self._buffer[0].view(self._bits)
         self.decay: float | Tensor = decays[self.tensors[0]]
@@ -89,7 +89,7 @@ class Parameters:
         return [part.view(shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
     def _values(self) -> list[Tensor]:
-        """Real views of the parameters, made anew if a closure has replaced their storage."""
+        """Return real views of the parameters, made anew if their storage has been replaced."""
         places = [(p.data_ptr(), p.stride()) for p in self.tensors]
         if places != self._places:
             self._places, self._views = places, [_real(p.detach()) for p in self.tensors]
@@ -97,12 +97,13 @@ class Parameters:
 
     @unrecorded
     def read(self) -> Tensor:
+        """Return a copy of the weights as a ``[1, n]`` vector."""
         copy_all(self._slots, self._values())
         return self._buffer.clone()
 
     @unrecorded
     def changes(self) -> Tensor:
-        """Whether any bit of the weights differs from what was written, as a ``[1, 1]`` tensor."""
+        """Return whether any bit of the weights differs from the last write, as ``[1, 1]``."""
         flat = flatten_all(self._values()).view(self._bits)
         return torch.ne(flat, self._written).any().view(1, 1)
 
@@ -113,7 +114,7 @@ class Parameters:
         torch.clear_autocast_cache()  # it holds casts of the old values
 
     def gather(self, grads: list[Any]) -> Tensor:
-        """One flat vector from a gradient, or None, for each parameter."""
+        """Join the parameters' gradients into a detached ``[1, n]`` vector, with zeros for None."""
         for grad in grads:
             if grad is None or grad.is_sparse or grad.requires_grad or self._complex:
                 return self.flatten(grads).detach()
@@ -121,7 +122,7 @@ class Parameters:
         return flat if len(grads) > 1 else flat.clone()  # one tensor gives a view
 
     def flatten(self, grads: Sequence[Tensor | None]) -> Tensor:
-        """As ``gather``, in a form that autograd and ``vmap`` can follow."""
+        """Join gradients as ``gather`` does, but in a way that autograd and ``vmap`` can follow."""
         parts = [
             self._buffer.new_zeros(1, size) if grad is None else _dense_real(grad).reshape(1, size)
             for grad, size in zip(grads, self._sizes, strict=True)
@@ -129,7 +130,11 @@ class Parameters:
         return torch.cat(parts, dim=1)
 
     def write_grads(self, flat: Tensor, sparse_dims: Sequence[int | None]) -> None:
-        """Set each ``.grad`` from ``flat``. A zero one stays absent where its entry is None."""
+        """Set each parameter's ``.grad`` from the ``[1, n]`` gradient ``flat``.
+
+        ``sparse_dims`` gives the form in which the closure left each gradient: its number of sparse
+        dimensions, or None if it was absent. An absent one stays absent while it is zero.
+        """
         parts, used = self._split(flat), [True] * len(self.tensors)
         if None in sparse_dims:
             used = truths([part.any() for part in parts])

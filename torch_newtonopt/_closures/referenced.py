@@ -1,4 +1,4 @@
-"""The modules that a closure names, which it may use without calling them."""
+"""Finds the modules that a closure refers to. Hooks miss those whose methods it calls directly."""
 
 from contextlib import suppress
 from functools import partial
@@ -11,6 +11,7 @@ _DEPTH = 4  # functions within functions: a trainer's closure, its wrapper, the 
 
 
 def named_modules(closure: Any, depth: int = _DEPTH) -> list[nn.Module]:
+    """Return the modules among a closure's variables, searching ``depth`` functions deep."""
     if issubclass(type(closure), nn.Module):
         return [closure]
     if not depth or type(closure) not in (partial, MethodType, FunctionType):
@@ -19,6 +20,7 @@ def named_modules(closure: Any, depth: int = _DEPTH) -> list[nn.Module]:
 
 
 def _parts(item: Any) -> list[Any]:
+    """Return the objects that a partial, a bound method or a function refers to."""
     kind = type(item)
     if kind is partial:
         return [item.func, *item.args, *item.keywords.values()]

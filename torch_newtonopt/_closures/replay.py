@@ -5,11 +5,13 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from .._devices import truths
 from .._torch_internals import own_buffers
@@ -34,13 +36,14 @@ class Replay:
     @contextmanager
     def first_call(
         self,
-        meet: Callable[[nn.Module], None],
+        on_module: Callable[[nn.Module], None],
         named: Iterable[nn.Module] = (),
-        notice: Callable[[nn.Module], None] | None = None,
+        on_call: Callable[[nn.Module], None] | None = None,
     ) -> Iterator[None]:
-        """Watch the block, with the ``named`` modules and those that it calls.
+        """Record what the block does to generators, and to the buffers of the modules that it uses.
 
-        ``meet`` gets each of them and of their parts once, and ``notice`` each call of a module.
+        Those are the ``named`` modules and all that the block calls. ``on_module`` is given each of
+        them and of their submodules once. ``on_call`` is given a module before each of its calls.
         """
         generators = [(get, put, same, get()) for get, put, same in _generators(self._device)]
         buffers: list[_Buffer] = []
@@ -51,15 +54,15 @@ class Replay:
             for part in () if id(module) in seen else module.modules():
                 if id(part) not in seen:
                     seen.add(id(part))
-                    meet(part)
+                    on_module(part)
                     if part.training:
                         buffers.extend(_Buffer.all_of(part))
 
         def hook(module: nn.Module, args: Any) -> None:
             if not torch.compiler.is_compiling() and threading.get_ident() == thread:
                 watch(module)
-                if notice is not None:
-                    notice(module)
+                if on_call is not None:
+                    on_call(module)
 
         for module in named:
             watch(module)
@@ -72,25 +75,24 @@ class Replay:
                 if not same(old, new := get()):
                     self._before.append(partial(put, old))
                     self._after.append(partial(put, new))
-            for buffer, changed in zip(
-                buffers, truths([b.changed() for b in buffers]), strict=True
-            ):
-                if changed:
-                    self._old_buffers.append(buffer.restore)
-                    self._after.append(_Buffer(buffer.module, buffer.name).restore)
+            for buffer in compress(buffers, truths([b.changed() for b in buffers])):
+                self._old_buffers.append(buffer.restore)
+                self._after.append(_Buffer(buffer.module, buffer.name).restore)
 
     @unrecorded
     def rewind(self) -> None:
+        """Put the generators and the buffers back to where the first call found them."""
         for restore in self._before:
             restore()
         self.discard()
 
     def discard(self) -> None:
-        """After a step that did not happen: keep a bad batch out of the running statistics."""
+        """Put back only the buffers, so that a failed step stays out of running statistics."""
         for restore in self._old_buffers:
             restore()
 
     def advance(self) -> None:
+        """Put the generators and the buffers to where the first call left them."""
         for restore in self._after:
             restore()
 
@@ -108,9 +110,7 @@ class _Buffer:
         return [
             cls(module, name)
             for name, tensor in own_buffers(module).items()
-            if tensor is not None
-            and not nn.parameter.is_lazy(tensor)
-            and tensor.layout == torch.strided
+            if tensor is not None and not is_lazy(tensor) and tensor.layout == torch.strided
         ]
 
     def changed(self) -> bool | Tensor:
@@ -128,7 +128,7 @@ class _Buffer:
 
 
 def _generators(device: torch.device) -> list[tuple[Any, Any, Any]]:
-    """How to read, set and compare the state of each global random generator."""
+    """Return the functions that get, set and compare the state of each global random generator."""
     found: list[tuple[Any, Any, Any]] = [
         (torch.get_rng_state, torch.set_rng_state, torch.equal),
         (random.getstate, random.setstate, tuple.__eq__),

@@ -1,4 +1,8 @@
-"""Finds the ``DistributedDataParallel`` wrappers of an optimizer's parameters, and quiets them."""
+"""Finds the ``DistributedDataParallel`` wrappers of the parameters, and suspends their averaging.
+
+A wrapper averages only gradients. A line search needs the mean loss too, and Newton's method the
+mean products, so during a step ``ranks.py`` does all the averaging in the wrapper's place.
+"""
 
 import gc
 from collections.abc import Iterable, Sequence
@@ -12,24 +16,24 @@ from .._torch_internals import mark_graph_learned, running_wrapper
 
 
 class NewWrapper(BaseException):
-    """Unwinds a closure that has called a wrapper which is not quiet yet.
+    """Unwinds a closure that has called an unknown wrapper, so that the call can start again.
 
-    Quieting it on the spot would not last: the closure may be inside the wrapper's ``no_sync``.
+    Suspending the wrapper on the spot would not last, as the closure may be inside its ``no_sync``.
     """
 
 
 class DataParallelism:
-    """The processes that share an optimizer's loss, as far as its steps have shown them."""
+    """The wrappers that an optimizer has met so far, and their process ``group``, if any."""
 
     def __init__(self) -> None:
         self.group: Any = None
         self._known: WeakSet[DistributedDataParallel] = WeakSet()
         self._searched = self._active = False
         self._params: Sequence[Tensor] = ()
-        self._quiet: dict[nn.Module, _Quiet] = {}
+        self._suspended: dict[nn.Module, _Suspension] = {}
 
-    def quiet(self, params: Sequence[Tensor], modules: Iterable[nn.Module]) -> None:
-        """Take over the averaging of every known wrapper, until ``release``."""
+    def suspend_sync(self, params: Sequence[Tensor], modules: Iterable[nn.Module]) -> None:
+        """Stop every known wrapper of ``params`` from exchanging gradients, until ``release``."""
         self._active = distributed.is_available() and distributed.is_initialized()
         if not self._active:
             return
@@ -38,7 +42,7 @@ class DataParallelism:
         candidates: Iterable[Any] = modules if self._searched else gc.get_objects()
         self._known.update(item for item in candidates if self._wraps_ours(item))
         self._searched = True
-        self._quiet.update({w: _Quiet(w) for w in self._known if w not in self._quiet})
+        self._suspended.update({w: _Suspension(w) for w in self._known if w not in self._suspended})
 
     def _wraps_ours(self, item: Any) -> bool:
         return (
@@ -48,12 +52,12 @@ class DataParallelism:
         )
 
     def notice(self, module: nn.Module) -> None:
-        """The closure is about to call ``module``."""
+        """Note that ``module`` is about to run. Raise ``NewWrapper`` if its wrapper is unknown."""
         if self._active:
             wrapper: Any = module if isinstance(module, DistributedDataParallel) else None
             wrapper = running_wrapper() if wrapper is None else wrapper
-            if wrapper in self._quiet:
-                self._quiet[wrapper].called = True
+            if wrapper in self._suspended:
+                self._suspended[wrapper].called = True
             elif self._wraps_ours(wrapper):
                 self._known.add(wrapper)
                 raise NewWrapper
@@ -61,21 +65,21 @@ class DataParallelism:
     @property
     def static(self) -> bool:
         """Whether a wrapper learns its graph by counting the gradients that reach ``.grad``."""
-        return self._active and any(wrapper.static_graph for wrapper in self._quiet)
+        return self._active and any(wrapper.static_graph for wrapper in self._suspended)
 
     def adopt_group(self) -> None:
-        """A wrapper that the closure has run shows data-parallel training."""
-        for quiet in self._quiet.values():
-            if self.group is None and quiet.ran:
-                self.group = quiet.wrapper.process_group
+        """Take the process group of a wrapper that the closure has run, unless one is set."""
+        for suspension in self._suspended.values():
+            if self.group is None and suspension.ran:
+                self.group = suspension.wrapper.process_group
 
     def release(self) -> None:
-        while self._quiet:
-            self._quiet.popitem()[1].release()
+        while self._suspended:
+            self._suspended.popitem()[1].release()
 
 
-class _Quiet:
-    """A wrapper that exchanges no gradients."""
+class _Suspension:
+    """Keeps one wrapper from exchanging gradients until ``release``, and notes whether it ran."""
 
     def __init__(self, wrapper: Any) -> None:
         self.wrapper, self.called = wrapper, False

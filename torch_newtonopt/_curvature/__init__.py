@@ -1,1 +1,1 @@
-"""Second derivatives of the user's code."""
+"""Second derivatives of the user's code: Hessians and Hessian-vector products."""

@@ -1,4 +1,7 @@
-"""Hessian-vector products from differences of gradients, and the check of exact ones by them."""
+"""Hessian-vector products by finite differences of the gradient.
+
+They stand in where autograd has no second derivative, and they check autograd's where it has one.
+"""
 
 import math
 
@@ -24,25 +27,28 @@ from .._batch.rows import (
 )
 from .._objectives.base import Objective
 from .._objectives.point import Point
-from .._rounding import SHORT_FORMULA
+from .._rounding import DIFFERENCE_TOLERANCE, SHORT_FORMULA, within_tolerance
 
-# How far two estimates of a product may lie apart, relative to their size.
-_AGREEMENT = {torch.float32: 5e-2, torch.float64: 1e-3}
 # Further spacings, as multiples of the first: on alternate sides, and far apart.
 _MULTIPLES = (-1 / 8, 1 / 512, -1 / 4096, 64.0, -8.0)
-# Beyond this norm, x may be an offset and no size, so a spacing of few roundings is tried as well.
+# Beyond this norm, x may be a large offset from a feature of ordinary size, which the usual spacing
+# would step over. So a spacing of a few thousand roundings of x is tried as well.
 _MAY_BE_OFFSET, _FEW_ROUNDINGS = 1e3, 2048
 
 
 def difference(
     objective: Objective, point: Point, v: Tensor, needed: Flag, multiple: float = 1.0
 ) -> Tensor:
-    """``(g(x + hv) − g(x)) / h`` with ``‖hv‖ = multiple √ε (1 + ‖x‖)``; NaN past ``max_eval``."""
+    """Return the forward difference ``(g(x + hv) − g(x)) / h ≈ H v``, as ``[starts, n]``.
+
+    The spacing has ``‖hv‖ = multiple √ε (1 + ‖x‖)``. A start's row is NaN if it is not ``needed``,
+    or if the start has reached ``max_eval``.
+    """
 
     def quotient(objective: Objective, point: Point, v: Tensor) -> Tensor:
         h = _spacing(point, v, multiple)
         if point.held is not None:
-            return _inside(objective, point, v, h)
+            return _difference_in_box(objective, point, v, h)
         gradient = objective.evaluate(add(point.x, h, v))[1]
         return scale(gradient() - point.grad, divide(1.0, h))
 
@@ -53,8 +59,11 @@ def difference(
     return only_where(needed, undefined, quotient, objective, point, v)
 
 
-def _inside(objective: Objective, point: Point, v: Tensor, h: Number) -> Tensor:
-    """``(g(x + hv₊) − g(x − hv₋)) / h``, where ``v₋`` is the part of ``v`` that lacks the room."""
+def _difference_in_box(objective: Objective, point: Point, v: Tensor, h: Number) -> Tensor:
+    """Return ``(g(x + hv₊) − g(x − hv₋)) / h``, a difference that stays within the bounds.
+
+    ``v = v₊ + v₋``, where ``v₋`` holds the entries that have no room to move forward.
+    """
     x, shift = point.x, scale(v, h)
     ahead, behind = objective.domain.room(x, shift), objective.domain.room(x, -shift)
     share = minimum(numbers(torch.maximum(ahead, behind).amin(1)), 1.0)  # for a narrow box
@@ -67,9 +76,8 @@ def _inside(objective: Objective, point: Point, v: Tensor, h: Number) -> Tensor:
     for part in (shift.masked_fill(back, 0), -shift.masked_fill(~back, 0)):
         moves = flags(part.any(1))
         known = where(moves, torch.full_like(x, math.nan), point.true_grad)
-        ends.append(
-            only_where(moves & not_(objective.spent()), known, gradient, objective, x + part)
-        )
+        needed = moves & not_(objective.spent())
+        ends.append(only_where(needed, known, gradient, objective, x + part))
     assert point.held is not None
     return scale(ends[0] - ends[1], divide(1.0, h * share)).masked_fill_(point.held, 0)
 
@@ -79,19 +87,23 @@ def _spacing(point: Point, v: Tensor, multiple: float) -> Number:
 
 
 def agree(a: Tensor, b: Tensor, point: Point) -> Flag:
-    return norm(a - b) <= _AGREEMENT[point.precision] * maximum(norm(a), norm(b))
+    """Return whether two estimates of a product agree as well as a finite difference can."""
+    size = maximum(norm(a), norm(b))
+    return within_tolerance(norm(a - b), size, DIFFERENCE_TOLERANCE[point.precision])
 
 
-def second_opinions(
+def check_product(
     objective: Objective, point: Point, v: Tensor, exact: Tensor, first: Tensor
 ) -> tuple[Flag, Flag]:
-    """Whether ``exact`` is confirmed and whether it is refuted, given a ``first`` difference.
+    """Return whether differences confirm autograd's product ``exact``, and whether they refute it.
 
-    Rounding, a kink or a small parameter can spoil any one difference. So a product is refuted only
-    by two, on opposite sides and at different distances, that agree with each other.
+    ``first`` is the difference at the usual spacing. Rounding, a kink or a small parameter can
+    spoil any one difference. So one that agrees confirms the product, but it is refuted only by
+    two, on opposite sides and at different distances, that agree with each other. Neither may hold.
     """
     confirmed: Flag = agree(exact, first, point)
-    if any_(far := not_(confirmed) & (norm(point.x) > _MAY_BE_OFFSET)):
+    far = not_(confirmed) & (norm(point.x) > _MAY_BE_OFFSET)
+    if any_(far):
         close = difference(objective, point, v, far, _FEW_ROUNDINGS * math.sqrt(point.eps))
         confirmed = confirmed | (far & agree(exact, close, point))
     refuted: Flag = False
@@ -102,9 +114,9 @@ def second_opinions(
             break
         estimate = difference(objective, point, v, undecided, multiple)
         confirmed = confirmed | (undecided & agree(exact, estimate, point))
-        rounding = scale(
-            point.grad, divide(SHORT_FORMULA * point.eps, _spacing(point, v, multiple))
-        )
+        h = _spacing(point, v, multiple)
+        rounding = scale(point.grad, divide(SHORT_FORMULA * point.eps, h))
+        # Entries that differ by no more than the rounding of the gradient refute nothing.
         resolved = estimate.where((estimate - exact).abs() > rounding.abs(), exact)
         differs = not_(confirmed | agree(exact, resolved, point)) & (norm(estimate) > 0)
         refuted = refuted | (differs & agree(last, estimate, point))

@@ -11,7 +11,7 @@ from .._objectives.compiled import compiled_part
 from .._objectives.compiled_graph import CompiledGraph
 from .._objectives.point import Point
 from .._warn import warn
-from .differences import agree, difference, second_opinions
+from .differences import agree, check_product, difference
 
 Hessian = Graph | CompiledGraph
 
@@ -23,7 +23,11 @@ _UNDEFINED = "it is NaN or infinite here, as that of a root, a norm or a power o
 
 
 class Curvature:
-    """One call of the user's code, and one graph, serve everything that is asked of this."""
+    """The objective's second derivatives at ``point``, with the weight decay and over all ranks.
+
+    One recorded call of the user's code serves every product and the Hessian. The first time, a
+    product is checked against finite differences, and ``diagnostics.exact`` keeps the outcome.
+    """
 
     def __init__(self, objective: Objective, point: Point) -> None:
         self._objective, self._point = objective, point
@@ -34,24 +38,30 @@ class Curvature:
                 self._verify()
             elif objective.diagnostics.exact:
                 compiled = compiled_part(objective)
-                self._take_up(compiled.hessian(point.x) if compiled else None)
+                shortcut = compiled.hessian(point.x) if compiled else None
+                if shortcut is None:
+                    self._record()
+                elif not all_(objective.spent()):
+                    objective.counters.add("n_eval")
+                    self._graph = shortcut
         except NoSecondDerivative as error:
-            self._give_up(error)
+            self._use_differences(error)
 
     def product(self, v: Tensor, needed: Flag) -> Tensor:
-        """``H v``. The rows of the starts that do not need it may hold anything."""
+        """Return ``H v`` as ``[starts, n]``. A row that is not ``needed`` may hold anything."""
         self._objective.counters.add("n_hvp", needed)
         if self._graph is not None:
             try:
                 return self._exact_product(self._graph, v)
             except NoSecondDerivative as error:
-                self._give_up(error)
-        return self._free(difference(self._objective, self._point, v, needed))
+                self._use_differences(error)
+        return self._zero_held(difference(self._objective, self._point, v, needed))
 
     def hessian(self) -> Tensor:
-        """The symmetric ``[starts, n, n]`` Hessian, or ``‖g‖ I`` where that is not finite.
+        """Return the symmetric ``[starts, n, n]`` Hessian, or ``‖g‖ I`` where that is not finite.
 
-        A held variable is coupled to no other, so Newton steps are those of the free ones.
+        A variable that a bound holds is coupled to no other, so Newton steps are those of the free
+        variables.
         """
         rows, point = self.rows(), self._point
         self._objective.counters.add("n_hessian")
@@ -66,18 +76,18 @@ class Curvature:
             return matrix
         return where(usable, matrix, scale(torch.ones_like(point.x), point.grad_norm).diag_embed())
 
-    def _free(self, v: Tensor) -> Tensor:
+    def _zero_held(self, v: Tensor) -> Tensor:
         return v if self._held is None else v.masked_fill(self._held, 0)
 
     def rows(self) -> Tensor:
-        """The Hessian as it is found: not yet symmetric, and perhaps not finite."""
+        """Return the ``[starts, n, n]`` Hessian as computed: not symmetrised, maybe not finite."""
         objective, x = self._objective, self._point.x
         n = x.shape[1]
         if self._graph is not None:
             try:
                 matrix = objective.share(self._graph.matrix, n * n)
             except NoSecondDerivative as error:
-                self._give_up(error)
+                self._use_differences(error)
             else:
                 if objective.decay is not None:
                     matrix.diagonal(dim1=1, dim2=2).add_(objective.decay)
@@ -86,15 +96,8 @@ class Curvature:
         rows = [difference(objective, self._point, unit.expand_as(x), True) for unit in units]
         return torch.stack(rows, dim=1)
 
-    def _take_up(self, shortcut: Hessian | None) -> None:
-        if shortcut is None:
-            self._record()
-        elif not all_(self._objective.spent()):
-            self._objective.counters.add("n_eval")
-            self._graph = shortcut
-
     def _record(self) -> bool:
-        """Keep the graph of the gradient, and say whether any rank's has a custom backward."""
+        """Record the gradient's graph. Return whether any rank's graph has a custom backward."""
         objective, x = self._objective, self._point.x
 
         def record() -> Tensor:
@@ -109,26 +112,27 @@ class Curvature:
     def _exact_product(self, graph: Hessian, v: Tensor) -> Tensor:
         objective = self._objective
         hv = objective.share(lambda: graph.product(v), v.numel())
-        return self._free(hv if objective.decay is None else hv + v * objective.decay)
+        return self._zero_held(hv if objective.decay is None else hv + v * objective.decay)
 
     def _verify(self) -> None:
-        """Check the first product: autograd is silently wrong where a gradient is detached."""
+        """Check one product, since autograd is silently wrong where a gradient is detached."""
         objective, point = self._objective, self._point
-        v = self._free(probe_vector(point.x))
+        v = self._zero_held(probe_vector(point.x))
         # The difference comes first, as it overwrites the parameters that a graph has saved.
-        estimate = self._free(difference(objective, point, v, True))
+        estimate = self._zero_held(difference(objective, point, v, True))
         opaque = self._record()
         if self._graph is None:
             return
         exact = self._exact_product(self._graph, v)
         if not all_(agree(exact, estimate, point)):
-            confirmed, refuted = second_opinions(objective, point, v, exact, estimate)
+            confirmed, refuted = check_product(objective, point, v, exact, estimate)
             if any_(refuted) or (opaque and not any_(confirmed | objective.spent())):
                 raise NoSecondDerivative(_DISAGREES if exact.isfinite().all() else _UNDEFINED)
             self._record()
         objective.diagnostics.exact = True
 
-    def _give_up(self, error: NoSecondDerivative) -> None:
+    def _use_differences(self, error: NoSecondDerivative) -> None:
+        """Turn to finite differences for the rest of the run, and warn of the cost."""
         self._graph, self._objective.diagnostics.exact = None, False
         if self._objective.diagnostics.clips:  # the cause, which has had its warning
             return

@@ -29,7 +29,10 @@ T = TypeVar("T", Tensor, Number)
 
 
 class Objective(ABC):
-    """``± loss + ½ Σ decay x²`` for each start, with a minus to maximize."""
+    """The function that is minimized: ``± loss + ½ Σ decay x²``, with the minus to maximize.
+
+    It is evaluated for all starts at once. Points and gradients are ``[starts, n]`` tensors.
+    """
 
     counters: Counters
     diagnostics: Diagnostics
@@ -37,29 +40,32 @@ class Objective(ABC):
     maximize: bool
     domain: Domain  # the user's code is called only inside it
     each: Sequence[Tensor]  # the data that have a row for each start
-    limit: int | None  # of n_eval
+    limit: int | None  # the value of n_eval at which max_eval is reached
 
     @abstractmethod
     def evaluate(self, x: Tensor) -> Evaluation:
-        """The loss, and a function for the gradient. It moves ``x`` into the domain, in place."""
+        """Return the value at ``x``, and a function that computes the gradient there.
+
+        ``x`` is first moved into the domain, in place.
+        """
 
     @abstractmethod
     def measured(
         self, x: Tensor, loss: Number, grad: Tensor, *more: Measured
     ) -> tuple[Point, list[Number]]:
-        """The point that an evaluation has found, and ``measure(*more)`` from the same read."""
+        """Return an evaluation as a ``Point``, and ``measure(*more)`` from the same device read."""
 
     @abstractmethod
     def held(self, point: Point) -> Tensor | None:
-        """The variables that a constraint holds at ``point``, if there are constraints."""
+        """Return the mask of the variables that constraints hold, or None without constraints."""
 
     @abstractmethod
     def record(self, x: Tensor) -> Graph:
-        """Call the user's code once, and keep the graph of the gradient."""
+        """Call the user's code once, and return the differentiable graph of the gradient."""
 
     @abstractmethod
     def record_loss(self, x: Tensor) -> Tape | None:
-        """Call the user's code once, uncounted, for the graph of the loss if that is defined."""
+        """Return the graph of the loss from one uncounted call, or None if it is undefined."""
 
     @property
     @abstractmethod
@@ -68,39 +74,42 @@ class Objective(ABC):
 
     @abstractmethod
     def take(self, rows: Column) -> Self:
-        """The objective of some of the starts."""
+        """Return a view of the objective for the starts ``rows``, which shares their counters."""
 
     @abstractmethod
     def alone(self, row: int) -> AbstractContextManager[Self]:
-        """The objective of one start, for the length of the block."""
+        """Give the objective of one start, with Python floats for numbers, for a block."""
 
     def at(self, x: Tensor, loss: Number, gradient: Gradient) -> Point:
+        """Return the ``Point`` of an evaluation that has been made at ``x``."""
         return self.measured(x, loss, gradient())[0]
 
     def point(self, x: Tensor) -> Point:
+        """Evaluate the loss and the gradient at ``x``, and return them as a ``Point``."""
         return self.at(x, *self.evaluate(x))
 
     def spent(self) -> Flag:
-        """Whether ``max_eval`` allows no further call."""
+        """Return, for each start, whether ``max_eval`` allows no further call."""
         return self.limit is not None and self.counters.get("n_eval") >= self.limit
 
     def signed(self, value: T) -> T:
-        """From the user's sign of the loss to the loop's, or back."""
+        """Convert a loss or a gradient between the user's sign and the one that is minimized."""
         return -value if self.maximize else value
 
     def count_start(self) -> None:
+        """Count the loss and the gradient of a run's first point."""
         self.counters.add("n_loss")
         self.counters.add("n_grad")
 
     def share(
         self, compute: Callable[[], Tensor], size: int, dtype: torch.dtype | None = None
     ) -> Tensor:
-        """The ``size`` values from ``compute``, averaged over the processes that share the loss."""
+        """Return the ``size`` values of ``compute()``, averaged over the ranks if any."""
         return shared(lambda: self.ranks, compute, size, dtype)
 
 
 class Wrapper(Objective):
-    """Hands everything to the objective inside."""
+    """An objective that passes every request on to ``inner``. A subclass overrides some."""
 
     def __init__(self, inner: Objective) -> None:
         self.inner, self.counters, self.each = inner, inner.counters, inner.each
@@ -108,6 +117,7 @@ class Wrapper(Objective):
         self.decay, self.maximize = inner.decay, inner.maximize
 
     def _around(self, inner: Objective) -> Self:
+        """Return a copy of this wrapper around ``inner``, which is a view of some starts."""
         view = copy.copy(self)
         view.inner, view.counters, view.each = inner, inner.counters, inner.each
         view.domain = inner.domain

@@ -10,6 +10,8 @@ from .plain import PlainObjective
 
 
 class InBlocks(Wrapper):
+    """Evaluates ``inner`` in blocks of at least ``size`` starts. ``plain`` is its core."""
+
     def __init__(self, inner: Objective, plain: PlainObjective, size: int) -> None:
         super().__init__(inner)
         self._plain, self._size = plain, size
@@ -22,5 +24,6 @@ class InBlocks(Wrapper):
             loss, gradient = self.inner.take(some).evaluate(part)
             losses.append(for_each(loss, len(part)))
             grads.append(gradient())
-        self._plain.begun, grad = True, torch.cat(grads)  # the blocks were copies of it
+        self._plain.begun = True  # the blocks have set this only on their copies
+        grad = torch.cat(grads)
         return np.concatenate(losses), lambda: grad

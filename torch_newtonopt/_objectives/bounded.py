@@ -1,4 +1,4 @@
-"""An objective in a box."""
+"""An objective with bounds on its variables, for gradient projection."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +13,7 @@ from .point import Point
 
 
 class Bounded(Wrapper):
-    """It clamps every point before the call, and gives projected gradients."""
+    """Clamps every point into the box before the call, and gives points the projected gradient."""
 
     domain: Box
 
@@ -45,4 +45,5 @@ class Bounded(Wrapper):
 
 
 def within(box: Box | None, objective: Objective) -> Objective:
+    """Return the objective restricted to ``box``, or unchanged if there is no box."""
     return objective if box is None else Bounded(objective, box)

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._tracing.agreement import Results
+from .._rounding import Results
 from .._tracing.compiled import Programs
 from .base import Evaluation, Objective, Wrapper
 from .compiled_graph import CompiledGraph
@@ -14,6 +14,8 @@ from .plain import Called, PlainObjective
 
 
 class Compiled(Wrapper):
+    """Replaces real calls of ``inner`` by compiled programs. The first of a step is always real."""
+
     inner: PlainObjective
 
     def __init__(self, inner: PlainObjective, programs: Programs) -> None:
@@ -29,7 +31,8 @@ class Compiled(Wrapper):
             return plain.call(x)
         if plain.begun:
             return _called(programs.gradient(plain, _real, x))
-        programs.begin(plain, x, results := _real(plain, x))
+        results = _real(plain, x)
+        programs.begin(plain, x, results)
         self._still_active()
         return _called(results)
 
@@ -39,6 +42,7 @@ class Compiled(Wrapper):
         return self._programs.active
 
     def _tape_is_needed(self) -> bool:
+        """Return whether the rule needs this call's autograd graph, which compiled code lacks."""
         reader, running = self.inner.reader, self._programs.operation_size is not None
         return running and reader is not None and reader.needs_tape(self)
 
@@ -68,7 +72,7 @@ class Compiled(Wrapper):
             # The step is taken again, and needs the budget that went to another function.
             self.counters.counts["n_eval"] -= stood_in
             return None
-        return plain.completed(x, *_called(results))
+        return plain.add_sign_and_decay(x, _called(results))
 
 
 def compiled_part(objective: Objective) -> Compiled | None:
@@ -90,12 +94,14 @@ def uncompiled(objective: Objective) -> Objective:
 
 
 def _real(plain: PlainObjective, x: Tensor) -> Results:
+    """Return the loss and the gradient of a real call, in the form that is traced."""
     loss, gradient = plain.call(x)
     assert isinstance(loss, float | Tensor)
     return loss, gradient()
 
 
 def _called(results: Results) -> Called:
+    """Turn a program's loss and gradient into the form that ``PlainObjective.call`` returns."""
     loss, grad = results
     assert isinstance(grad, Tensor)
     return loss, lambda: grad

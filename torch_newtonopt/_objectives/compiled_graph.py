@@ -8,14 +8,18 @@ from .._tracing.compiled import Programs
 from .base import Objective
 from .plain import PlainObjective
 
-# The mean values of an operation, up to which dispatch outweighs arithmetic. A compiled product
-# repeats the forward and backward passes, which a retained graph makes once for all products.
+# A compiled product repeats the forward and backward passes, which a retained graph makes once for
+# all products. It pays while dispatch outweighs arithmetic: up to this mean size of an operation.
 _PRODUCT_SIZE = 2000
-_HESSIAN_VALUES = 1 << 20  # the same mean, times the number of rows and of starts
+_HESSIAN_VALUES = 1 << 20  # the like limit on that mean times the Hessian's rows and the starts
 
 
 class CompiledGraph:
-    """Stands in for a ``Graph``, which it records only if there is no shortcut."""
+    """Offers the products and the Hessian of a ``Graph`` at ``x``, from compiled code.
+
+    Where compiling does not pay or is refused, it records a real ``Graph`` and uses that from then
+    on.
+    """
 
     def __init__(
         self, objective: PlainObjective, programs: Programs, x: Tensor, operation_size: float
@@ -26,17 +30,13 @@ class CompiledGraph:
 
     def product(self, v: Tensor) -> Tensor:
         pays = self._graph is None and self._operation_size * len(v) <= _PRODUCT_SIZE
-        if pays and (
-            found := self._programs.other("product", self._objective, _product, self._x, v)
-        ):
-            return found[0]
-        return self._real().product(v)
+        found = pays and self._programs.other("product", self._objective, _product, self._x, v)
+        return found[0] if found else self._real().product(v)
 
     def matrix(self) -> Tensor:
         pays = self._graph is None and self._operation_size * self._x.numel() <= _HESSIAN_VALUES
-        if pays and (found := self._programs.other("Hessian", self._objective, _matrix, self._x)):
-            return found[0]
-        return self._real().matrix()
+        found = pays and self._programs.other("Hessian", self._objective, _matrix, self._x)
+        return found[0] if found else self._real().matrix()
 
     def _real(self) -> Graph:
         if self._graph is None:

@@ -1,4 +1,4 @@
-"""The counters of a run."""
+"""The counts of a run's iterations, evaluations and products, for one start or for a batch."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +18,7 @@ class Counters:
         self.counts = dict.fromkeys(COUNTERS, 0) if counts is None else dict(counts)
 
     def add(self, name: str, flag: Flag = True) -> None:
+        """Add one to the counter ``name`` of each start whose ``flag`` is set."""
         self.counts[name] += flag if isinstance(flag, int) else int(flag.item())
 
     def get(self, name: str) -> Number:
@@ -28,12 +29,12 @@ class Counters:
 
     @contextmanager
     def alone(self, row: int) -> Iterator["Counters"]:
-        """One start's counts as Python numbers, for the length of the block."""
+        """Give one start's counts as Python numbers for a ``with`` block, and then store them."""
         yield self
 
 
 class BatchCounters(Counters):
-    """A view of the counts of many starts."""
+    """The counts of the starts ``ids``, as a view of a table that the whole batch shares."""
 
     ids: Column
 

@@ -13,7 +13,7 @@ from .._rounding import SHORT_FORMULA
 
 
 class Unbounded:
-    """The whole space, in which every step is taken as it is."""
+    """The whole space. It has the methods of a ``Box``, and they restrict nothing."""
 
     is_whole = True
 
@@ -38,7 +38,7 @@ class Unbounded:
 
 @dataclass(frozen=True)
 class Box:
-    """Bounds with a row for each start, or one for all. An open side is infinite."""
+    """Bounds of shape ``[starts, n]``, or ``[1, n]`` for all starts. An open side is infinite."""
 
     low: Tensor
     high: Tensor
@@ -46,28 +46,27 @@ class Box:
     is_whole = False
 
     def take(self, rows: Column | slice) -> "Box":
-        return (
-            self
-            if len(self.low) == 1
-            else Box(*(rows_of_data(side, rows) for side in (self.low, self.high)))
-        )
+        if len(self.low) == 1:
+            return self
+        return Box(rows_of_data(self.low, rows), rows_of_data(self.high, rows))
 
     def project(self, x: Tensor, out: Tensor | None = None) -> Tensor:
         return torch.clamp(x, self.low, self.high, out=out)
 
     def _blocks(self, x: Tensor, v: Tensor) -> Tensor:
-        """The variables that are on a bound, and that ``v`` would take beyond it."""
+        """Return the mask of the variables that are on a bound and that ``v`` points beyond."""
         return ((x <= self.low) & (v < 0)) | ((x >= self.high) & (v > 0))
 
     def feasible(self, x: Tensor, v: Tensor) -> Tensor:
-        """The direction ``v``, without the entries that would leave the box at once."""
+        """Zero, in place, the entries of the direction ``v`` that would leave the box at once."""
         return v.masked_fill_(self._blocks(x, v), 0)
 
     def excludes(self, x: Tensor) -> Flag:
+        """Return, for each start, whether ``x`` lies outside the box."""
         return flags((x != self.project(x)).any(1))
 
     def binding(self, x: Tensor, grad: Tensor) -> Tensor:
-        """The variables that the gradient presses against a bound, and those that are fixed."""
+        """Return the active set: the variables that are fixed, or that ``−grad`` pushes outward."""
         return self._blocks(x, -grad) | self.fixed
 
     @cached_property
@@ -75,15 +74,15 @@ class Box:
         return self.low == self.high
 
     def room(self, x: Tensor, v: Tensor) -> Tensor:
-        """For each variable, the multiple of ``v`` that takes it to its bound."""
+        """Return, for each variable, the multiple of ``v`` that takes it to its bound."""
         return ((torch.where(v > 0, self.high, self.low) - x) / v).masked_fill_(v == 0, math.inf)
 
     def first_contact(self, x: Tensor, v: Tensor) -> Number:
-        """The least multiple of ``v`` that surely puts a variable on its bound."""
+        """Return the least step along ``v`` that puts a variable on its bound despite rounding."""
         return numbers(self.room(x, v).amin(1)) * (1 + SHORT_FORMULA * torch.finfo(x.dtype).eps)
 
     def shorten(self, x: Tensor, v: Tensor) -> Tensor:
-        """``v``, with each entry that leaves the box cut to just past its bound."""
+        """Return ``v`` with each entry that leaves the box cut to end just past its bound."""
         past = 1 + SHORT_FORMULA * torch.finfo(x.dtype).eps
         return torch.clamp(v, past * (self.low - x).to(v), past * (self.high - x).to(v))
 

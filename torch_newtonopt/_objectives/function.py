@@ -20,14 +20,17 @@ from .plain import Called, PlainObjective, TapeReader
 def over_starts(
     fn: Callable[..., Tensor], x: Tensor, shape: torch.Size, each: Sequence[Tensor] = ()
 ) -> Tensor:
-    """``fn`` of each row of ``x`` in the given shape, and of that row of ``each``, stacked."""
+    """Return ``fn(x[i].view(shape), *(data[i] for data in each))``, stacked over the starts."""
     if x.shape[0] == 1:  # one row needs no vmap
         return fn(x.view(shape), *(data[0] for data in each)).unsqueeze(0)
     return torch.vmap(fn)(x.view(-1, *shape), *each)
 
 
 class FunctionObjective(PlainObjective):
-    """The backward pass runs only at the points whose gradient is asked for."""
+    """The objective of ``fn(x, *each)``, as ``minimize`` and ``multistart`` are given it.
+
+    The backward pass runs only at the points whose gradient is asked for.
+    """
 
     def __init__(
         self,
@@ -56,8 +59,10 @@ class FunctionObjective(PlainObjective):
         return as_plain(loss)
 
     def _forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return ``x`` as a leaf of autograd, and the starts' losses with their graph."""
         leaf = x.detach().requires_grad_()
-        # A route differentiates twice. A CPU's fused kernels leave it others, and save the switch.
+        # Some ways to a Jacobian differentiate twice, which fused kernels forbid. On a CPU the
+        # other ways still work, so the cost of the switch is saved there.
         with twice_differentiable() if self.reader and not x.is_cpu else nullcontext():
             losses = over_starts(self._loss, leaf, self._shape, self.each)
         if self.diagnostics.single is None and x.dtype is torch.float64 and losses.requires_grad:
@@ -65,7 +70,8 @@ class FunctionObjective(PlainObjective):
         return leaf, losses
 
     def call(self, x: Tensor) -> Called:
-        trial, self.begun, reader = self.begun, True, self.reader
+        trial, reader = self.begun, self.reader
+        self.begun = True
         if reader is not None:
             reader.receive(None, None)
         try:

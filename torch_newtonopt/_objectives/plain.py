@@ -25,21 +25,23 @@ Call = Callable[[Tensor], Called]
 
 
 class TapeReader(Protocol):
-    """A rule's part that is given the graph of each real call."""
+    """The part of a method that reads the autograd graph of each real call, as for a Jacobian."""
 
     def receive(self, tape: Tape | None, ids: Column | None) -> None:
-        """That of the starts ``ids``. None comes before a call, so that the last one is freed."""
+        """Take the graph of the starts ``ids``. None comes before each call, to free the last."""
 
     def needs_tape(self, objective: Objective) -> bool:
-        """Whether a shortcut for an evaluation would only put off a real call."""
+        """Return whether the next graph is needed, so that compiled code would save no call."""
 
 
 class PlainObjective(Objective):
+    """The innermost objective. A subclass supplies ``call`` and the two ways to record a call."""
+
     domain = Unbounded()
     # The tensors that hold the pieces of x, if the user's code does not take x itself.
     parameters: Sequence[Tensor] = ()
     each: Sequence[Tensor] = ()
-    batched = False  # its starts are some of a batch, even if only one is left
+    batched = False  # the starts are some of a batch, even if only one is left
 
     def __init__(
         self,
@@ -60,20 +62,22 @@ class PlainObjective(Objective):
 
     @abstractmethod
     def call(self, x: Tensor) -> Called:
-        """The user's own loss and gradient, from one real call."""
+        """Return the user's own loss and a function for its gradient, from one real call."""
 
     def evaluate(self, x: Tensor, call: Call | None = None) -> Evaluation:
-        """``call`` may stand in for the real one."""
+        """Count and make one evaluation. A given ``call`` takes the place of the real one."""
         self.counters.add("n_eval")
-        return self.completed(x, *(call or self.call)(x))
+        return self.add_sign_and_decay(x, (call or self.call)(x))
 
-    def completed(self, x: Tensor, loss: Number | Tensor, gradient: Gradient) -> Evaluation:
-        """From the user's loss to the one that is minimized."""
+    def add_sign_and_decay(self, x: Tensor, called: Called) -> Evaluation:
+        """Turn the user's loss and gradient into those of ``± loss + ½ Σ decay x²``."""
+        loss, gradient = called
         loss = numbers(loss) if isinstance(loss, Tensor) else loss
         if self.decay is None:
             return (-loss, lambda: -gradient()) if self.maximize else (loss, gradient)
-        pull = x * self.decay
-        return self.signed(loss) + 0.5 * dot(x, pull), lambda: self.signed(gradient()) + pull
+        decay_grad = x * self.decay
+        penalty = 0.5 * dot(x, decay_grad)
+        return self.signed(loss) + penalty, lambda: self.signed(gradient()) + decay_grad
 
     def measured(
         self, x: Tensor, loss: Number, grad: Tensor, *more: Measured
@@ -90,7 +94,7 @@ class PlainObjective(Objective):
 
     @property
     def needs_real_calls(self) -> str | None:
-        """Why nothing can stand in for a call, if that is so."""
+        """The reason why compiled code cannot stand in for a call, or None if it can."""
         return None
 
     def take(self, rows: Column) -> Self:

@@ -13,6 +13,8 @@ _EPS = {dtype: torch.finfo(dtype).eps for dtype in (torch.float32, torch.float64
 
 @dataclass
 class Point:
+    """An evaluated ``[starts, n]`` point. The field names are part of the stored format."""
+
     x: Tensor
     loss: Number
     grad: Tensor  # in a box, the projected gradient: zero for the variables that a bound holds
@@ -23,7 +25,7 @@ class Point:
 
     @property
     def precision(self) -> torch.dtype:
-        """That of the loss, which every tolerance follows."""
+        """The dtype that the loss was computed in, which every tolerance follows."""
         return torch.float32 if self.single else self.x.dtype
 
     @property
@@ -32,9 +34,10 @@ class Point:
 
     @property
     def true_grad(self) -> Tensor:
+        """The gradient itself, also where a bound has projected ``grad``."""
         return self.grad if self.full_grad is None else self.full_grad
 
 
 def rounding_noise(point: Point) -> Number:
-    """The change of the loss that rounding alone may explain."""
+    """Return the change of the loss at ``point`` that rounding alone may explain."""
     return LONG_SUM * point.eps * magnitude(point.loss)

@@ -24,11 +24,11 @@ _WARNING = (
 
 
 class WeightsChanged(Exception):
-    """The first sign of a projection. What the method has learned until then does not hold."""
+    """The closure has changed the weights for the first time, so the method must start afresh."""
 
 
 class Projected(Wrapper):
-    """It leaves the objective as it is until ``closure`` is first seen to change the weights."""
+    """Follows the closure's projection, once it has been seen to change the weights."""
 
     def __init__(self, inner: Objective, closure: ClosureObjective) -> None:
         super().__init__(inner)
@@ -40,30 +40,33 @@ class Projected(Wrapper):
     def evaluate(self, x: Tensor) -> Evaluation:
         begun, evaluation = self._closure.begun, self.inner.evaluate(x)
         if not self.diagnostics.projects:
-            if self._closure.left is None:
+            if self._closure.calls.changed_weights is None:
                 return evaluation
             self.diagnostics.projects = True
             warn(_WARNING)
             if begun:
                 raise WeightsChanged
-        return self._followed(x, evaluation)
+        return self._at_projection(x, evaluation)
 
-    def _followed(self, x: Tensor, evaluation: Evaluation) -> Evaluation:
-        """Move ``x`` in place to where its evaluation left the weights, and evaluate it there."""
-        closure = self._closure
-        if closure.left is not None:
-            x.copy_(closure.left)
+    def _at_projection(self, x: Tensor, evaluation: Evaluation) -> Evaluation:
+        """Move ``x`` in place to ``P(x)``, and return the loss and projected gradient there."""
+        calls = self._closure.calls
+        if calls.changed_weights is not None:
+            x.copy_(calls.changed_weights)
             if not self.spent():  # the change may have come after the forward pass
                 evaluation = self.inner.evaluate(x)
-        grad, here = evaluation[1](), x if closure.left is None else closure.left
+        loss, gradient = evaluation
+        grad = gradient()
+        here = x if calls.changed_weights is None else calls.changed_weights
 
         def projected_gradient() -> Tensor:
             t = divide(math.sqrt(torch.finfo(x.dtype).eps) * (1 + norm(x)), norm(grad))
             if self.spent() or not positive(t):
                 return grad
-            self.inner.evaluate(probe := add(x, -t, grad))
-            if (there := closure.left) is None:
+            probe = add(x, -t, grad)
+            self.inner.evaluate(probe)
+            if (there := calls.changed_weights) is None:
                 return grad
             return torch.where(there == probe, grad, scale(here - there, divide(1.0, t)))
 
-        return evaluation[0], projected_gradient
+        return loss, projected_gradient

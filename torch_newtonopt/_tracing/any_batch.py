@@ -15,7 +15,10 @@ SIZES = (3, 5)
 
 
 def for_any_batch(small: Trace, large: Trace) -> Trace:
-    """The traces are for ``SIZES`` starts, along the first axis of every argument."""
+    """Return a trace for any number of starts, from two that were recorded for ``SIZES`` starts.
+
+    The starts lie along the first axis of every argument.
+    """
     if len(small.operations) == len(large.operations):
         general = _general(small, large, *SIZES)
         if general.same_as(_general(large, small, *SIZES[::-1])):
@@ -24,6 +27,10 @@ def for_any_batch(small: Trace, large: Trace) -> Trace:
 
 
 def _general(trace: Trace, other: Trace, starts: int, others: int) -> Trace:
+    """Return ``trace`` with each integer that differs in ``other`` computed from the batch size.
+
+    ``starts`` and ``others`` are the numbers of starts that the two traces were recorded for.
+    """
     sizes: dict[tuple[int, int], Value] = {}
 
     def merged(ours: Any, theirs: Any) -> Any:

@@ -1,8 +1,8 @@
-"""``compile=True``: programs stand in for the user's code, for as long as real calls agree.
+"""``compile=True``: compiled programs replace the user's code, for as long as real calls agree.
 
-The gradient's program leads. It is compiled once two calls at different points have given the same
-trace, and held against a real call where each step begins and ends. The programs for curvature are
-traced again whenever it is, so they read the same data.
+The loss and gradient are compiled once two calls at different points have given the same trace.
+That program is compared with a real call where each step begins and ends. Programs for curvature
+exist only beside it, and are traced again whenever it is, so that they read the same data.
 """
 
 import math
@@ -17,9 +17,9 @@ from torch import Tensor
 from .._autograd.switches import twice_differentiable
 from .._batch.records import take
 from .._batch.rows import Column
+from .._rounding import COMPILED_POWERS, Results, gap_and_size, within_tolerance
 from .._subclasses import as_plain
 from .._warn import warn
-from .agreement import Results, gaps
 from .any_batch import SIZES, for_any_batch
 from .compiler import has_code, machine_code
 from .kinds import Untraceable, layout
@@ -31,37 +31,31 @@ from .trace import Trace
 class Traceable(Protocol):
     """The user's code, with the tensors that it reads besides constants."""
 
-    @property
-    def parameters(self) -> Sequence[Tensor]: ...
-
-    @property
-    def each(self) -> Sequence[Tensor]: ...
-
-    @property
-    def batched(self) -> bool: ...
+    parameters: Sequence[Tensor]  # the tensors that hold the pieces of the flat vector, if any
+    each: Sequence[Tensor]  # the data that have a row for each start
+    batched: bool
 
     def take(self, rows: Column) -> "Traceable": ...
 
 
-# The plain way to some results, from an objective and tensors with one row for each start.
+# An uncompiled function of an objective and of tensors that have one row for each start.
 Plain = Callable[..., Results]
 
-_MOST_CODES = 8  # for one function; more mean that its operations keep changing
-# Compiling takes some 30 ms for each operation. Curvature has a plain way that costs no warning.
+_MOST_CODES = 8  # compilations of one function; more mean that its operations keep changing
+# Compiling takes some 30 ms for each operation. Curvature falls back sooner, and silently.
 _MOST_OPERATIONS, _MOST_FOR_CURVATURE = 4000, 1200
 _MOST_BRANCHES = 4  # traces in a row that took different branches
-# Up to these powers of eps, a relative difference of the loss or the gradient passes for rounding.
-_POWERS = (2 / 3, 1 / 2)
-_NOISE_MARGIN = 8  # times a difference that has proved to be rounding
-_LEAKS = (
+_NOISE_MARGIN = 8  # a difference that has proved to be rounding is allowed this many times over
+_UNCOMPILED = "runs uncompiled despite compile=True"
+_UNREPEATABLE = (
     "its operations differ from call to call, as when it computes with .item() or NumPy, counts "
     "its calls or draws from a generator of its own"
 )
 
 
 @dataclass
-class _Shortcut:
-    """What is known of one function."""
+class _CompiledFunction:
+    """The state of compiling one function, such as the gradient or the Hessian."""
 
     most_operations: int = _MOST_FOR_CURVATURE
     program: Program | None = None
@@ -69,6 +63,7 @@ class _Shortcut:
     refused: bool = False
 
     def adopt(self, trace: Trace, arguments: Sequence[Tensor], real: Results) -> None:
+        """Compile ``trace``, or raise ``Untraceable``. New code must reproduce ``real``."""
         if trace.key not in self.keys and len(self.keys) == _MOST_CODES:
             raise Untraceable(f"its shapes or operations have changed {_MOST_CODES} times")
         if len(trace.operations) > self.most_operations:
@@ -81,13 +76,17 @@ class _Shortcut:
 
 
 class Programs:
-    """The programs of one closure or function. It outlives a step, and is never stored."""
+    """The compiled programs of one closure or function. They outlive a step, but are not stored.
+
+    ``subject`` names the user's code in the message that ``report`` is given if it is not compiled.
+    """
 
     def __init__(self, subject: str, report: Callable[[str], None] = warn) -> None:
         self._report = report
-        self._subject, self._gradient = subject, _Shortcut(_MOST_OPERATIONS)
-        self._others: dict[str, _Shortcut] = {}
+        self._subject, self._gradient = subject, _CompiledFunction(_MOST_OPERATIONS)
+        self._others: dict[str, _CompiledFunction] = {}
         self._seen: list[tuple[Trace, Tensor]] = []  # in this step, and not yet compiled
+        # A trace whose program was off, and the noise to allow if that proves to be rounding.
         self._mismatch: tuple[Trace, list[float]] | None = None
         self._noise = [0.0, 0.0]  # differences of the loss and gradient that proved to be rounding
         self._fresh = False  # the program was traced in this step
@@ -103,61 +102,67 @@ class Programs:
         return None if (program := self._gradient.program) is None else program.trace.operation_size
 
     def refuse(self, cause: object) -> None:
+        """Give up compiling for good, and report the cause once."""
         if self.active:
-            self._gradient, self._others = _Shortcut(refused=True), {}
-            self._report(
-                f"the {self._subject} runs uncompiled despite compile=True, because {cause}"
-            )
+            self._gradient, self._others = _CompiledFunction(refused=True), {}
+            self._report(f"the {self._subject} {_UNCOMPILED}, because {cause}")
 
     def begin(self, objective: Traceable, x: Tensor, real: Results) -> None:
-        """Hold the program against the first call of a step, which shows changed data or code."""
+        """Drop the programs if a step's first real call disagrees, as after a change of data."""
         self._seen, self._mismatch, self._fresh, self.unconfirmed = [], None, False, 0
         program = self._gradient.program
         if program is not None and not self._agrees(program, objective, x, real):
-            self._forget()
+            self._drop_programs()
 
     def gradient(self, objective: Traceable, plain: Plain, x: Tensor) -> Results:
-        """The loss and the gradient, from the program if there is one for this point."""
+        """Return the loss and the gradient from the program, or else from a traced real call."""
         arguments = x, *objective.each
-        if (program := self._gradient.program) and (results := program(*arguments)):
+        program = self._gradient.program
+        if program is not None and (results := program(*arguments)):
             self.unconfirmed += 1
             return results
         if program is not None and program.trace.batched:
             return plain(objective, x)
         results, trace = _traced(objective, plain, [x])
         try:
-            self._consider(trace, arguments, results)
+            if isinstance(trace, Untraceable):
+                raise trace
+            if trace is not None:
+                self._compile_or_keep(trace, arguments, results)
         except Untraceable as error:
             self.refuse(error)
         return results
 
-    def _consider(
-        self, trace: Trace | Untraceable | None, arguments: Sequence[Tensor], real: Results
-    ) -> None:
-        if isinstance(trace, Untraceable):
-            raise trace
-        if trace is None:
-            return
+    def _compile_or_keep(self, trace: Trace, arguments: Sequence[Tensor], real: Results) -> None:
+        """Compile the gradient's trace if another point has given the same one, or else keep it.
+
+        A trace that changes with the point holds numbers that left torch, which compiled code would
+        take for constants. The trace of a batch has been compared already, and so has known code.
+        """
         if self._mismatch is not None and trace.same_as(self._mismatch[0]):
             self._noise = self._mismatch[1]
         if not (trace.batched or trace.key in self._gradient.keys or has_code(trace)):
             self._seen = [seen for seen in self._seen if not seen[1].equal(arguments[0])]
             if not any(trace.same_as(other) for other, _ in self._seen):
                 if len(self._seen) >= (_MOST_BRANCHES if trace.guarded else 1):
-                    raise Untraceable(_LEAKS)
+                    raise Untraceable(_UNREPEATABLE)
                 self._seen.append((trace, arguments[0].clone()))
                 return
-        self._forget()
+        self._drop_programs()
         self._gradient.adopt(trace, arguments, real)
         self._fresh, self._mismatch, self._seen = True, None, []
 
     def offers(self, name: str) -> bool:
-        """Whether ``other`` may have a shortcut for the function of this name."""
-        refused = self._others.setdefault(name, _Shortcut()).refused
+        """Return whether ``other`` may have a program for the function of this name."""
+        refused = self._others.setdefault(name, _CompiledFunction()).refused
         return self._gradient.program is not None and not refused
 
     def other(self, name: str, objective: Traceable, plain: Plain, *given: Tensor) -> Any:
-        """The results of another function of the user's code, or None if it has no shortcut."""
+        """Return ``plain(objective, *given)`` for a function other than the gradient, or None.
+
+        The first call under a ``name`` is real, and is compiled for the later ones. None means that
+        there is no program for these arguments, and that the caller must compute the results.
+        """
         if not self.offers(name):
             return None
         shortcut, arguments = self._others[name], (*given, *objective.each)
@@ -165,21 +170,21 @@ class Programs:
         if program is not None and ((results := program(*arguments)) or program.trace.batched):
             return results
         results, trace = _traced(objective, plain, given)
+        shortcut.refused = isinstance(trace, Untraceable)
         try:
-            if isinstance(trace, Untraceable):
-                raise trace
-            if trace is not None:
+            if isinstance(trace, Trace):
                 shortcut.adopt(trace, arguments, results)
         except Untraceable:
             shortcut.refused = True
         return results
 
     def confirm(self, objective: Traceable, plain: Plain, x: Tensor) -> Results | None:
-        """The real results where a step ends. None means that it has followed another function."""
+        """Return the real results where a step ends, or None if the program was wrong."""
         program, self.unconfirmed = self._gradient.program, 0
         if program is None:
             return None
-        if self._agrees(program, objective, x, real := plain(objective, x)):
+        real = plain(objective, x)
+        if self._agrees(program, objective, x, real):
             return real
         real, trace = _traced(objective, plain, [x])
         if isinstance(trace, Trace) and trace.same_as(program.trace):
@@ -193,24 +198,25 @@ class Programs:
                 "it does not give the values of its compiled form where the step ends, as when it "
                 "branches on .item(). The step is taken again"
             )
-        self._forget()
+        self._drop_programs()
         return None
 
     def _agrees(self, program: Program, objective: Traceable, x: Tensor, real: Results) -> bool:
-        """Whether it is too close to need a second look. That may yet show it to be rounding."""
+        """Return whether the program gives ``real`` closely enough to need no further check.
+
+        If not, the gaps are kept. They count as noise from then on if a new trace proves the same.
+        """
         if program.trace.layouts[0] != layout(x) or (fast := program(x, *objective.each)) is None:
             return False
-        found, eps = gaps(real, fast), torch.finfo(x.dtype).eps
-        terms = zip(found, _POWERS, self._noise, strict=True)
-        if all(gap <= eps**power * size + noise for (gap, size), power, noise in terms):
+        gaps, sizes = zip(*map(gap_and_size, real, fast), strict=True)
+        tolerances = [torch.finfo(x.dtype).eps ** power for power in COMPILED_POWERS]
+        if all(map(within_tolerance, gaps, sizes, tolerances, self._noise)):
             return True
-        self._mismatch = (
-            program.trace,
-            [_NOISE_MARGIN * gap if gap < torch.inf else 0.0 for gap, _ in found],
-        )
+        noise = [_NOISE_MARGIN * gap if gap < math.inf else 0.0 for gap in gaps]
+        self._mismatch = program.trace, noise
         return False
 
-    def _forget(self) -> None:
+    def _drop_programs(self) -> None:
         for shortcut in (self._gradient, *self._others.values()):
             shortcut.program = None
 
@@ -218,9 +224,9 @@ class Programs:
 def _traced(
     objective: Traceable, plain: Plain, given: Sequence[Tensor]
 ) -> tuple[Results, Trace | Untraceable | None]:
-    """The results of a real call, with its trace or the reason why it has none.
+    """Return the results of a real call, and its trace or the reason why it has none.
 
-    None stands for a point where the function is not defined, which says nothing about others.
+    The trace is None at a point where the function is undefined, which says nothing about others.
     """
     if not objective.batched:
         return _recorded(objective, plain, given)
@@ -240,6 +246,7 @@ def _traced(
 def _recorded(
     objective: Traceable, plain: Plain, given: Sequence[Tensor]
 ) -> tuple[Results, Trace | Untraceable | None]:
+    """Do what ``_traced`` does, for exactly as many starts as are given."""
     given = [tensor.clone(memory_format=torch.contiguous_format) for tensor in given]
     recorder = Recorder([*given, *objective.each], objective.parameters)
     with twice_differentiable():  # what the user has compiled is hidden from a recorder

@@ -1,4 +1,4 @@
-"""Machine code for a trace, from torch's Inductor. Traces with one key share it."""
+"""Compiles a trace with torch's Inductor, and caches the machine code by the trace's key."""
 
 import threading
 import warnings
@@ -21,7 +21,8 @@ _OPTIONS = {
     "emulate_precision_casts": True,  # round as autocast does
     "compile_threads": 1,  # no pool of processes is left behind
 }
-_KEPT = 64
+_NO_COMPILER = "no working C++ compiler was found: install one, or set CXX"
+_KEPT = 64  # compiled functions in the cache; the one that was used least recently goes first
 _TINY_PRODUCT = 64  # multiplications for each start, up to which a loop beats a call of BLAS
 
 _codes: OrderedDict[tuple[str, int], Code] = OrderedDict()
@@ -29,7 +30,7 @@ _lock = threading.Lock()
 
 
 def machine_code(trace: Trace, arguments: Sequence[Tensor]) -> Code:
-    """What ``trace.replay`` does. One for a batch takes any number of starts above one."""
+    """Return compiled ``trace.replay``. A batch's code takes any number of starts above one."""
     key = trace.key, torch.get_num_threads()
     with _lock:
         if key not in _codes:
@@ -55,17 +56,15 @@ def _build(trace: Trace, arguments: Sequence[Tensor]) -> Code:
             inputs = [*arguments, *trace.captured]
             return inductor_compile(function, inputs, free, {aten.bmm.default: _bmm}, _OPTIONS)
     except Exception as error:  # the compiler fails in many ways
-        cause = next(iter(str(error).strip().splitlines()), "")
+        first_line = next(iter(str(error).strip().splitlines()), "")
         if "InvalidCxxCompiler" in f"{type(error).__name__} {error}":
-            raise Untraceable(
-                "no working C++ compiler was found: install one, or set CXX"
-            ) from error
-        raise Untraceable(
-            f"torch's compiler fails on it ({type(error).__name__}: {cause})"
-        ) from error
+            raise Untraceable(_NO_COMPILER) from error
+        cause = f"{type(error).__name__}: {first_line}"
+        raise Untraceable(f"torch's compiler fails on it ({cause})") from error
 
 
 def _bmm(a: Tensor, b: Tensor) -> Any:
+    """Rewrite a batch of tiny matrix products as a sum, which Inductor can fuse."""
     work = a.shape[1] * a.shape[2] * b.shape[2]
     if isinstance(work, int) and work <= _TINY_PRODUCT:
         return (a.unsqueeze(3) * b.unsqueeze(1)).sum(2)

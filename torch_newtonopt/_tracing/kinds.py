@@ -1,4 +1,8 @@
-"""What a trace has to know about each of torch's operators."""
+"""What tracing has to know about torch's ATen operators, and the few operations that it adds.
+
+``kind_of`` classifies an operator: whether it writes, draws random numbers or hands a value to
+Python. The functions marked ``Named`` appear in traces beside torch's own operators.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -6,40 +10,47 @@ from functools import cache
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._torch_internals import schema
+from .. import _torch_internals as internals
 
 aten = torch.ops.aten
 
 _ARITHMETIC = {"add", "div", "mul", "rsub", "sub"}
-_INDEXING = {"index", "index_put", "_index_put_impl"}
-_READING = {"_local_scalar_dense", "equal", "allclose", "_linalg_check_errors"}
+INDEXING = {"index", "index_put", internals.INDEX_PUT_OPERATOR}  # they take a list of indices
 _BATCH_NORMS = {"native_batch_norm", "cudnn_batch_norm", "miopen_batch_norm"}
+_BATCH_NORM_BACKWARDS = {f"{name}_backward" for name in _BATCH_NORMS}
 _NUMBERS = ("Tensor", "Scalar")
 
 
 class Untraceable(Exception):
-    """The text says why, as a clause about the user's code."""
+    """The user's code cannot be traced. The message is a clause that can follow "because"."""
 
 
 @dataclass(frozen=True)
 class Kind:
+    """The properties of one operator that matter to a trace."""
+
     name: str  # without the underscore of a form that works in place
     function: Any  # what the trace calls
     with_tensor: Any  # the form that takes a tensor for its last operand, if that may be a number
     changes: tuple[tuple[int, str], ...]  # the arguments that it writes to
     reads: bool  # it hands a value to Python
-    draws: bool
-    sized_by_values: bool
+    draws: bool  # it draws random numbers
+    sized_by_values: bool  # the shape of its result depends on values, as with nonzero
 
     def written(self, args: Sequence[Any], kwargs: dict[str, Any]) -> Iterator[Tensor]:
+        """Yield the tensors that a call with these arguments changes in place."""
         for place, name in self.changes:
             item = args[place] if place < len(args) else kwargs.get(name)
             yield from [item] if isinstance(item, Tensor) else item or ()
 
     def freezes(self, args: Sequence[Any], varies: bool) -> bool:
-        """Whether its result becomes an input, as a draw does that all calls of a step share."""
+        """Return whether the result is stored as an input of the trace, and not computed again.
+
+        That holds for random draws, which all calls of a step share, and for results whose shape
+        depends on values. ``varies`` says whether an operand depends on the parameters.
+        """
         if self.draws:
             tensors = sum(isinstance(item, Tensor) for item in args)
             shape_only = tensors == 1 and (self.changes or self.name.endswith("_like"))
@@ -52,7 +63,8 @@ class Kind:
 
 @cache
 def kind_of(function: Any) -> Kind:
-    if (found := schema(function)) is None or function.namespace in ("c10d", "_c10d_functional"):
+    found = internals.schema(function)
+    if found is None or function.namespace in internals.COLLECTIVE_NAMESPACES:
         raise Untraceable(f"it calls {function}")
     full, tags = found.name.partition("::")[2], function.tags
     name, overload = full.removesuffix("_"), found.overload_name or "default"
@@ -65,17 +77,16 @@ def kind_of(function: Any) -> Kind:
         if name in ("resize", "resize_as", "set"):
             raise Untraceable(f"it calls {full}")
         function, changes = getattr(getattr(aten, name), overload), ()
-    with_tensor = (
-        getattr(aten, full).Tensor if name in _ARITHMETIC and overload in _NUMBERS else None
-    )
+    is_arithmetic = name in _ARITHMETIC and overload in _NUMBERS
+    with_tensor = getattr(aten, full).Tensor if is_arithmetic else None
     draws = torch.Tag.nondeterministic_seeded in tags
     sized = torch.Tag.dynamic_output_shape in tags and name != "index"
-    return Kind(name, function, with_tensor, changes, name in _READING, draws, sized)
+    return Kind(name, function, with_tensor, changes, name in GUARDS, draws, sized)
 
 
 def fixed_masks(kind: Kind, args: Any, varies: Callable[[Tensor], bool]) -> Any:
-    """The arguments, with indices in place of each mask, whose count a compiler cannot know."""
-    if kind.name not in _INDEXING:
+    """Return ``args`` with each constant mask turned into indices, whose count is then known."""
+    if kind.name not in INDEXING:
         return args
     indices: list[Tensor | None] = []
     for index in args[1]:
@@ -87,20 +98,16 @@ def fixed_masks(kind: Kind, args: Any, varies: Callable[[Tensor], bool]) -> Any:
 
 
 def without_statistics(kind: Kind, args: Any) -> Any:
-    """In training, BatchNorm only writes its running statistics, and its schema hides that."""
-    forward, backward = (
-        kind.name in _BATCH_NORMS,
-        kind.name.removesuffix("_backward") in _BATCH_NORMS,
-    )
+    """Return ``args`` without the running statistics of a BatchNorm in training mode.
+
+    It only writes to them there, and its schema does not declare that write.
+    """
+    forward = kind.name in _BATCH_NORMS
+    backward = kind.name in _BATCH_NORM_BACKWARDS
     # cuDNN's backward serves training alone, and has no argument that says so.
-    if (forward and args[5]) or (backward and not forward and args[7] is not False):
+    if (forward and args[5]) or (backward and args[7] is not False):
         return *args[:3], None, None, *args[5:]
     return args
-
-
-def guard(kind: Kind) -> Callable[..., Tensor]:
-    """A function of what was read and of the operands: whether it would be read again."""
-    return _GUARDS[kind.name]
 
 
 class Named:
@@ -136,37 +143,41 @@ def _no_failure(read: None, info: Tensor, *args: Any, **kwargs: Any) -> Tensor:
     return (info == 0).all()
 
 
-_GUARDS = {
-    "_local_scalar_dense": _same_scalar,
+# For each operator that hands a value to Python, its guard: a function of the value that was read
+# and of the operands, which tells whether the same value would be read again.
+GUARDS = {
+    internals.ITEM_OPERATOR: _same_scalar,
     "equal": _same_equality,
     "allclose": _same_closeness,
-    "_linalg_check_errors": _no_failure,
+    internals.LINALG_CHECK_OPERATOR: _no_failure,
 }
 
 
 @Named
 def piece(x: Tensor, first: int, shape: list[int], strides: list[int]) -> Tensor:
-    """A parameter from the flat vector, in its own layout."""
+    """Return the parameter that starts at ``first`` in the flat ``x``, with its own strides."""
     part = x[0, first : first + torch.Size(shape).numel()].view(shape)
-    return (
-        part if list(part.stride()) == strides else x.new_empty_strided(shape, strides).copy_(part)
-    )
+    if list(part.stride()) == strides:
+        return part
+    return x.new_empty_strided(shape, strides).copy_(part)
 
 
 @Named
 def size(x: Tensor, slope: int, offset: int) -> Any:
+    """Return a size that grows linearly with the number of starts in ``x``."""
     return slope * x.shape[0] + offset
 
 
 @Named
 def entry(numbers: Tensor, place: int, dtype: torch.dtype) -> Tensor:
+    """Return one of the Python numbers that a trace keeps in its input ``numbers``."""
     return numbers[place].to(dtype)
 
 
 def layout(tensor: Tensor) -> tuple[Any, ...]:
-    strides = [
-        stride * (size > 1) for size, stride in zip(tensor.shape, tensor.stride(), strict=True)
-    ]
+    """Return the shape, strides, dtype and device, which compiled code is specialised to."""
+    axes = zip(tensor.shape, tensor.stride(), strict=True)
+    strides = [stride if length > 1 else 0 for length, stride in axes]
     return tuple(tensor.shape), strides, tensor.dtype, tensor.device
 
 
@@ -174,19 +185,14 @@ def same_view(a: Tensor, b: Tensor) -> bool:
     return a.data_ptr() == b.data_ptr() and layout(a) == layout(b)
 
 
-def is_wide(tensor: Tensor) -> bool:
+def is_single_or_double(tensor: Tensor) -> bool:
     return tensor.dtype in (torch.float32, torch.float64)
 
 
-def precision(tensor: Tensor) -> float:
-    """The rounding of its values. It refuses the tensors that a trace cannot hold."""
+def checked_eps(tensor: Tensor) -> float:
+    """Return a tensor's machine epsilon, or 0 for integers. Refuse what a trace cannot hold."""
     if tensor.layout != torch.strided or tensor.is_nested or tensor.is_complex():
         raise Untraceable("it computes with sparse, nested or complex tensors")
-    if type(tensor) not in (Tensor, nn.Parameter) and hasattr(tensor, "__tensor_flatten__"):
+    if internals.wraps_tensors(tensor):
         raise Untraceable(f"it computes with a {type(tensor).__name__}")
-    return _eps(tensor.dtype)
-
-
-@cache
-def _eps(dtype: torch.dtype) -> float:
-    return torch.finfo(dtype).eps if dtype.is_floating_point else 0.0
+    return torch.finfo(tensor.dtype).eps if tensor.dtype.is_floating_point else 0.0

@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from .._autograd.graph import probe_vector
-from .agreement import Results, gaps, roughly_equal
+from .._rounding import Results, gap_and_size, roughly_equal
 from .compiler import Code
 from .trace import Trace
 
-_ASIDE, _LEAST_SIZE = 1e-2, 1e-3  # a move by 1% of each value leaves a minimum's rounding behind
+# A move by 1% of each value leaves a minimum, where the gradient is all rounding. Values near zero
+# move as if they had the least size.
+_ASIDE, _LEAST_SIZE = 1e-2, 1e-3
 
 
 class Program:
@@ -21,13 +23,13 @@ class Program:
         self._floats = [place for place, is_float in enumerate(trace.floats) if is_float]
 
     def __call__(self, *arguments: Tensor) -> Results | None:
-        """None where the function would take another branch, or where an operation fails."""
+        """Return the results, or None if the user's code would branch otherwise or fail here."""
         return self._run(self._code, arguments)
 
     def _run(self, code: Code, arguments: Sequence[Tensor]) -> Results | None:
         trace = self.trace
         alone = trace.batched and len(arguments[0]) == 1
-        if alone:
+        if alone:  # the code for a batch needs at least two starts
             arguments = [torch.cat((argument, argument)) for argument in arguments]
         try:
             results: list[Any] = [*code(*map(Tensor.contiguous, arguments), *trace.captured)]
@@ -40,13 +42,14 @@ class Program:
         return [result[:1] for result in results] if alone else results
 
     def is_sound(self, arguments: Sequence[Tensor], real: Results) -> bool:
-        """Whether it gives the ``real`` results of the call that has this trace, up to rounding.
+        """Return whether the program gives ``real``, the results of the traced call.
 
-        At a minimum the gradient may be all rounding. Then the operations must give the real
-        results, and the machine code those of the operations a little way off.
+        At a minimum the gradient may be all rounding, so that a direct comparison fails. Then the
+        uncompiled trace must give the real results, and the machine code must give those of the
+        uncompiled trace at a point a little way off.
         """
         fast, eps = self(*arguments), self.trace.eps
-        if fast is None or any(gap == math.inf for gap, _ in gaps(real, fast)):
+        if fast is None or any(gap == math.inf for gap, _ in map(gap_and_size, real, fast)):
             return False
         if roughly_equal(real, fast, eps):
             return True

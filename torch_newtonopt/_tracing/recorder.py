@@ -1,7 +1,10 @@
-"""Notes every operation of one real call, forward and backward, below autograd.
+"""Records every ATen operation of one real call, forward and backward, as a ``Trace``.
 
 ``make_fx`` does that too, but takes as long as some hundred calls. This takes about five, so it can
 run again whenever the data are rebound, and ``make_fx`` only sees what has to be compiled.
+
+Each tensor is given a ``Value``. A tensor *varies* if it depends on the call's arguments. It is
+*captured* if it comes from outside the call, and *frozen* if the trace keeps a copy of it.
 """
 
 import threading
@@ -19,7 +22,7 @@ from .._subclasses import as_plain
 from .._torch_internals import DispatchMode
 from . import kinds
 from .kinds import Untraceable, aten
-from .safety import remedies
+from .safety import unsafe_operands
 from .trace import Operation, Trace, Value, needed, values_in
 
 P = ParamSpec("P")
@@ -35,10 +38,10 @@ def is_recording() -> bool:
 
 
 def unrecorded(fn: Callable[P, T]) -> Callable[P, T]:
-    """For our own bookkeeping around a call, which is no part of the function."""
+    """Decorate a function of our own bookkeeping, so that its operations stay out of any trace."""
 
     @wraps(fn)
-    def aside(*args: P.args, **kwargs: P.kwargs) -> T:
+    def paused_call(*args: P.args, **kwargs: P.kwargs) -> T:
         recorder = getattr(_thread, "recorder", None)
         if recorder is None or recorder.paused:
             return fn(*args, **kwargs)
@@ -48,11 +51,11 @@ def unrecorded(fn: Callable[P, T]) -> Callable[P, T]:
         finally:
             recorder.paused = False
 
-    return aside
+    return paused_call
 
 
-class _Exits(TorchFunctionMode):
-    """Notices the ways out of torch that no operator shows."""
+class _ExitWatch(TorchFunctionMode):
+    """Notices varying values that leave torch by a way that no operator shows, such as NumPy."""
 
     def __init__(self, recorder: "Recorder") -> None:
         super().__init__()
@@ -65,7 +68,7 @@ class _Exits(TorchFunctionMode):
 
 
 class Recorder(DispatchMode):
-    """Use ``call`` once, and then ``trace``. It never changes what the call does.
+    """Records one call, without changing what it does. Use ``call`` once, and then ``trace``.
 
     ``parameters`` hold the pieces of the first argument, in order. With ``differentiable``, the
     trace is detached wherever the call was, so that autograd gives the same gradient on both.
@@ -88,37 +91,36 @@ class Recorder(DispatchMode):
         self._alive: list[Tensor] = []  # so that no identity or address is used twice
         self._captured: dict[Value, Tensor] = {}
         self._numbers: dict[Value, tuple[float, torch.dtype]] = {}
-        self._reads: list[tuple[float, Value]] = []
+        self._reads: list[tuple[float, Value]] = []  # the floats that Python has read
         self._guards: list[Value] = []
         self._layouts = [kinds.layout(argument) for argument in arguments]
         self._arguments = [self._name(argument) for argument in arguments]
-        self._cut_into(parameters)
-        self._given = {value.storage for value in self._values.values()}
-        self._varying = set(self._given)
+        self._name_parameters(parameters)
+        self._given = {value.storage for value in self._values.values()}  # never to be written
+        self._varying = set(self._given)  # the storages that depend on the arguments
 
     def call(self, fn: Callable[[], T]) -> T:
         outer, _thread.recorder = getattr(_thread, "recorder", None), self
         try:
-            with self, _Exits(self) if self._differentiable else nullcontext():
+            with self, _ExitWatch(self) if self._differentiable else nullcontext():
                 return fn()
         finally:
             _thread.recorder = outer
 
     def trace(self, results: Sequence[Tensor | float]) -> Trace:
-        """The way to these results of the call. A float must have been read from a tensor."""
+        """Return the operations that lead to ``results``. A float must have come from a tensor."""
         if self.refusal:
             raise Untraceable(self.refusal)
-        outputs = [self._value(r) if isinstance(r, Tensor) else self._source(r) for r in results]
+        outputs = [self._value(r) if isinstance(r, Tensor) else self._origin_of(r) for r in results]
         if self._guards:
             outputs.append(self._add(aten.all.default, self._add(aten.stack.default, self._guards)))
         operations, read = needed(self._operations, outputs)
         captured = {value: tensor for value, tensor in self._captured.items() if value in read}
-        if numbers := [(v, *number) for v, number in self._numbers.items() if v in read]:
+        numbers = [(v, *number) for v, number in self._numbers.items() if v in read]
+        if numbers:  # they go into one more input, so that other numbers need no new code
+            like, table = self._alive[0], Value(0)
             values = [number for _, number, _ in numbers]
-            like = self._alive[0]
-            captured[table := Value(0)] = torch.tensor(
-                values, dtype=widest(like), device=like.device
-            )
+            captured[table] = torch.tensor(values, dtype=widest(like), device=like.device)
             operations[:0] = [
                 Operation(kinds.entry, (table, i, dtype), {}, [value])
                 for i, (value, _, dtype) in enumerate(numbers)
@@ -152,19 +154,18 @@ class Recorder(DispatchMode):
         return out
 
     def _operation(self, kind: kinds.Kind, args: Any, kwargs: Any) -> Operation:
-        """What is about to run, but for its results."""
+        """Return the operation that is about to run, with its operands but not yet its results."""
         if len(self._operations) > _MOST_OPERATIONS:
             raise Untraceable(f"it takes more than {_MOST_OPERATIONS} operations")
         if kind.name == "lift_fresh":  # a tensor from a list or an array, which may be changed next
             return Operation(aten.clone.default, [self._frozen(args[0])], {}, ())
-        args = kinds.fixed_masks(kind, args, self._varies)
+        args = kinds.fixed_masks(kind, args, self._operand_varies)
         args = kinds.without_statistics(kind, args)
         written = [self._write(tensor) for tensor in kind.written(args, kwargs)]
-        named = {name: self._named(item) for name, item in kwargs.items()}
-        operands = [self._named(item) for item in args]
-        for (*outer, place), function, limits in (
-            () if self._differentiable else remedies(kind, args)
-        ):
+        named = {name: self._as_values(item) for name, item in kwargs.items()}
+        operands = [self._as_values(item) for item in args]
+        unsafe = () if self._differentiable else unsafe_operands(kind, args)
+        for (*outer, place), function, limits in unsafe:
             items = operands[outer[0]] if outer else operands
             if items[place].storage in self._varying:
                 safe = Value(items[place].storage, items[place].size)
@@ -173,6 +174,7 @@ class Recorder(DispatchMode):
         return Operation(kind.function, operands, named, (), written)
 
     def _note(self, kind: kinds.Kind, operation: Operation, args: Any, out: Any) -> None:
+        """Record an operation that has run and returned ``out``."""
         function, named, kwargs, _, written = operation
         operands = list(values_in((*named, *kwargs.values())))
         varies = any(value.storage in self._varying for value in operands)
@@ -189,14 +191,14 @@ class Recorder(DispatchMode):
             return
         if kind.freezes(args, varies):
             for part in parts:
-                frozen = self._frozen(part)
                 if written:
+                    frozen = self._frozen(part)
                     self._record(Operation(aten.copy_.default, [named[0], frozen], {}, (), written))
                 else:
-                    self._record(Operation(aten.clone.default, [frozen], {}, [self._name(part)]))
+                    self._constant(part)
             return
         lifts = kind.with_tensor and not self._differentiable
-        if lifts and type(named[-1]) in (int, float) and kinds.is_wide(out):
+        if lifts and type(named[-1]) in (int, float) and kinds.is_single_or_double(out):
             number = Value(0)
             self._numbers[number] = named[-1], out.dtype
             function, named = kind.with_tensor, [*named[:-1], number]
@@ -206,27 +208,30 @@ class Recorder(DispatchMode):
         self._record(Operation(function, named, kwargs, results, written))
 
     def _dropout(self, values: Value, args: Any, out: Tensor, kept: Tensor) -> None:
-        """A GPU draws the mask and applies it in one operation. Only the mask is a constant."""
+        """Record a GPU's fused dropout as a product with a constant mask."""
         _, p, training = args
         gain = 1.0 if training is False else 1 / (1 - p) if p < 1 else 0.0
-        self._record(
-            Operation(aten.clone.default, [self._frozen(kept)], {}, [mask := self._name(kept)])
-        )
+        mask = self._constant(kept)
         masked = self._add(aten.mul.Tensor, values, mask)
-        self._record(Operation(aten.mul.Tensor, [masked, gain], {}, [result := self._name(out)]))
+        result = self._name(out)
+        self._record(Operation(aten.mul.Tensor, [masked, gain], {}, [result]))
         if values.storage in self._varying:
             self._varying.add(result.storage)
 
     def _read(self, kind: kinds.Kind, args: Any, kwargs: Any, out: Any, varies: bool) -> None:
-        """A truth value or an integer may steer Python, so the trace holds only while it stays."""
+        """Record that Python has read the value ``out`` from a tensor.
+
+        A float may be the loss that is returned. A truth value or an integer may steer a branch, so
+        it gets a guard, which checks that the same value would be read again.
+        """
         self.pure = False
         if isinstance(out, float):
             self._reads.append((out, args[0]))
         elif varies:
-            self._guards.append(guard := Value(0))
-            self._record(Operation(kinds.guard(kind), [out, *args], kwargs, [guard]))
+            self._guards.append(self._add(kinds.GUARDS[kind.name], out, *args, **kwargs))
 
-    def _source(self, number: float) -> Value:
+    def _origin_of(self, number: float) -> Value:
+        """Return the tensor from which Python has read ``number``."""
         for read, value in reversed(self._reads):
             if read == number:
                 return value
@@ -235,11 +240,14 @@ class Recorder(DispatchMode):
     def _record(self, operation: Operation) -> None:
         self._operations.append(operation)
 
-    def _add(self, function: Any, *args: Any) -> Value:
-        self._record(Operation(function, args, {}, [value := Value(0)]))
+    def _add(self, function: Any, *args: Any, **kwargs: Any) -> Value:
+        """Record an operation of our own, and return its result."""
+        value = Value(0)
+        self._record(Operation(function, args, kwargs, [value]))
         return value
 
-    def _cut_into(self, parameters: Sequence[Tensor]) -> None:
+    def _name_parameters(self, parameters: Sequence[Tensor]) -> None:
+        """Record each parameter as a piece of the flat first argument."""
         first = 0
         for p in parameters:
             args = self._arguments[0], first, list(p.shape), list(p.stride())
@@ -250,22 +258,26 @@ class Recorder(DispatchMode):
             first += p.numel()
 
     def _name(self, tensor: Tensor) -> Value:
-        self._eps = max(self._eps, kinds.precision(tensor))
+        """Give the tensor a new ``Value``, and return that."""
+        self._eps = max(self._eps, kinds.checked_eps(tensor))
         self._alive.append(tensor)
         value = Value(tensor.untyped_storage().data_ptr(), tensor.numel())
         self._values[id(tensor)] = value
         return value
 
-    def _named(self, item: Any) -> Any:
+    def _as_values(self, item: Any) -> Any:
+        """Return an operand with a ``Value`` in place of each tensor in it."""
         if not isinstance(item, Tensor):
-            return [self._named(part) for part in item] if type(item) in (list, tuple) else item
+            return [self._as_values(part) for part in item] if type(item) in (list, tuple) else item
         value = self._value(item)
         cut = self._differentiable and not (item.requires_grad and torch.is_grad_enabled())
         if cut and value.storage in self._varying:
-            self._record(Operation(Tensor.detach, [value], {}, [value := Value(value.storage)]))
+            attached, value = value, Value(value.storage)
+            self._record(Operation(Tensor.detach, [attached], {}, [value]))
         return value
 
     def _value(self, tensor: Tensor) -> Value:
+        """Return the ``Value`` of a tensor. A tensor that is new to the call is captured."""
         if (value := self._values.get(id(tensor))) is not None:
             return value
         value = self._name(tensor)
@@ -279,22 +291,32 @@ class Recorder(DispatchMode):
         return value
 
     def varies(self, tensor: Tensor) -> bool:
-        """Whether it holds values that depend on the arguments."""
+        """Return whether the tensor's values depend on the arguments."""
         try:
             return tensor.untyped_storage().data_ptr() in self._varying
         except RuntimeError:  # it is wrapped by a transform of torch.func
             return True
 
-    def _varies(self, tensor: Tensor) -> bool:
+    def _operand_varies(self, tensor: Tensor) -> bool:
         return self._value(tensor).storage in self._varying
 
     def _frozen(self, tensor: Tensor) -> Value:
-        """An input that holds what the tensor holds now."""
-        self._captured[value := Value(0, tensor.numel())] = as_plain(tensor).detach().clone()
+        """Return a new input of the trace, which holds a copy of the tensor's present values."""
+        value = Value(0, tensor.numel())
+        self._captured[value] = as_plain(tensor).detach().clone()
+        return value
+
+    def _constant(self, tensor: Tensor) -> Value:
+        """Name a result as a copy of a frozen input, which later operations may write to."""
+        frozen, value = self._frozen(tensor), self._name(tensor)
+        self._record(Operation(aten.clone.default, [frozen], {}, [value]))
         return value
 
     def _write(self, tensor: Tensor) -> int:
-        """The storage that is about to change. The trace changes a copy of a captured one."""
+        """Prepare for a write to ``tensor``, and return the address of its storage.
+
+        If the storage is captured, the trace writes to a copy, so that replays leave it alone.
+        """
         storage = self._value(tensor).storage
         if storage and storage in self._given:
             raise Untraceable("it changes the parameters")

@@ -10,28 +10,25 @@ from typing import Any
 
 from torch import Tensor
 
-from .kinds import Kind, Named, aten
+from .kinds import INDEXING, Kind, Named, aten
 
 _ALONG_AN_AXIS = {
     *("gather", "index_add", "index_copy", "index_fill", "index_reduce", "index_select"),
     *("scatter", "scatter_add", "scatter_reduce"),
 }
-_BY_A_LIST = {"index", "index_put", "_index_put_impl"}
 _DIVISIONS = {"div", "floor_divide", "fmod", "remainder"}
 
 # Where an operand is among the arguments, and the operation and arguments that make it safe.
-Remedy = tuple[tuple[int, ...], Any, tuple[int, ...]]
+UnsafeOperand = tuple[tuple[int, ...], Any, tuple[int, ...]]
 
 
-def remedies(kind: Kind, args: Sequence[Any]) -> Iterator[Remedy]:
+def unsafe_operands(kind: Kind, args: Sequence[Any]) -> Iterator[UnsafeOperand]:
+    """Yield the indices and the integer divisors among ``args``, each with its remedy."""
     name, clamp = kind.name, aten.clamp.default
     if name in _ALONG_AN_AXIS and args[0].ndim:
-        yield (
-            (2,),
-            clamp,
-            (-args[0].shape[args[1]] * (name == "index_fill"), args[0].shape[args[1]] - 1),
-        )
-    elif name in _BY_A_LIST and all(map(_is_integer, (i for i in args[1] if i is not None))):
+        length = args[0].shape[args[1]]
+        yield (2,), clamp, (-length if name == "index_fill" else 0, length - 1)
+    elif name in INDEXING and all(i is None or _is_integer(i) for i in args[1]):
         for axis, (index, size) in enumerate(zip(args[1], args[0].shape, strict=False)):
             if index is not None:
                 yield (1, axis), clamp, (-size, size - 1)
@@ -49,4 +46,5 @@ def _is_integer(item: Any) -> bool:
 
 @Named
 def nonzero(divisor: Tensor) -> Tensor:
+    """Return the divisor with ones in place of its zeros."""
     return divisor + (divisor == 0)

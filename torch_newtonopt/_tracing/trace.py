@@ -11,7 +11,7 @@ from torch import Tensor
 
 @dataclass(eq=False, slots=True)
 class Value:
-    """Stands for a tensor. Views of one tensor have the same ``storage``."""
+    """A tensor in a trace. ``storage`` is an address that its views share, or 0 if it has none."""
 
     storage: int
     size: int = 1
@@ -26,6 +26,7 @@ class Operation(NamedTuple):
 
 
 def values_in(item: Any) -> Iterator[Value]:
+    """Yield every ``Value`` in an operand, which may be a nested list."""
     if type(item) is Value:
         yield item
     elif isinstance(item, list | tuple):
@@ -34,7 +35,7 @@ def values_in(item: Any) -> Iterator[Value]:
 
 
 def needed(operations: list[Operation], outputs: list[Value]) -> tuple[list[Operation], set[Value]]:
-    """The operations that lead to the outputs, and every value that those read."""
+    """Return the operations that the outputs depend on, and every value that those read."""
     kept, read = [], set(outputs)
     storages = {value.storage for value in read}
     for operation in reversed(operations):
@@ -48,10 +49,10 @@ def needed(operations: list[Operation], outputs: list[Value]) -> tuple[list[Oper
 
 @dataclass(eq=False)
 class Trace:
-    """Its ``inputs`` are the call's arguments, followed by the ``captured`` tensors.
+    """A straight-line program, whose ``inputs`` are the arguments and then ``captured``.
 
-    Those are the data, the random draws, and the Python numbers that tensors were added to or
-    multiplied by. So calls that differ only in these have the same ``key``.
+    The captured tensors are the data, the random draws, and the Python numbers that tensors were
+    added to or multiplied by. So calls that differ only in these have the same ``key``.
     """
 
     operations: list[Operation]
@@ -62,7 +63,7 @@ class Trace:
     floats: list[bool]  # for each of the call's results, whether it was a Python number
     guarded: bool  # one more output says whether the call would take the same branches
     eps: float  # of the coarsest dtype that it computes in
-    starts: int = 1  # that it was recorded for. From more than one, it takes any number
+    starts: int = 1  # the number that it was recorded for; above one, it takes any number
 
     @property
     def batched(self) -> bool:
@@ -70,6 +71,7 @@ class Trace:
 
     @cached_property
     def key(self) -> str:
+        """The text of the operations and the inputs' layouts. Equal keys share their code."""
         names = {value: f"${i}" for i, value in enumerate(self.inputs)}
 
         def text(item: Any) -> str:
@@ -90,7 +92,7 @@ class Trace:
         return sum(sizes) / max(len(sizes), 1) / self.starts
 
     def same_as(self, other: "Trace") -> bool:
-        """Whether both are the same function of their arguments."""
+        """Return whether both traces have the same operations and the same captured values."""
         pairs = zip(self.captured, other.captured, strict=True)
         return self.key == other.key and all(_equal(*pair) for pair in pairs)
 
