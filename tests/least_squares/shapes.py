@@ -1,4 +1,4 @@
-"""Small networks in every shape that has a route, and their Jacobians by the plain way."""
+"""Small networks for each way to compute a Jacobian, and their Jacobians by plain autograd."""
 
 import torch
 from torch import nn
@@ -120,7 +120,30 @@ def tied(model):
     return model[4](nn.functional.linear(hidden, weight, model[0].bias).tanh())
 
 
-# A module, its residuals, and the route that they should take.
+def tied_to_a_lookup(model):
+    """One use of the weight has a rule for rows, and the other has none."""
+    return plain(model) + model[0].weight[torch.arange(N) % 6, :1]
+
+
+class LowRank(nn.Module):
+    """A computed weight that has more values than there are parameters."""
+
+    def __init__(self):
+        super().__init__()
+        self.left, self.right = (nn.Parameter(torch.randn(12, 1)) for _ in range(2))
+
+    def forward(self, x):
+        return (x @ (self.left @ self.right.T)).tanh().sum(1)
+
+
+def operator_with_prelu():
+    """Its branch has a weight with no rule, so that its output is a computed weight."""
+    operator = Operator()
+    operator.branch = mlp(nn.PReLU(), outputs=4)
+    return operator
+
+
+# A module, its residuals, and the start of the name of the route that they should take.
 CASES = {
     "plain": (mlp, plain, "rows"),
     "several outputs": (lambda: mlp(outputs=3), plain, "rows"),
@@ -156,6 +179,10 @@ CASES = {
     "operator with slopes": (Operator, slopes_of_each_function, "rows"),
     "quadrature": (lambda: mlp(nn.Linear(6, 30), nn.Linear(30, 6)), quadrature, "rows"),
     "splines": (Splines, plain, "rows"),
+    "matrix times vector": (lambda: nn.Linear(14, 1), lambda m: points(14) @ m.weight[0], "rows"),
+    "operator with PReLU": (operator_with_prelu, on_a_grid(lambda b, t: b @ t.T), "rows"),
+    "tied to a lookup": (mlp, tied_to_a_lookup, "rows, and vmap"),
+    "low rank": (LowRank, lambda m: m(points(12)), "vmap"),
     "BatchNorm": (lambda: mlp(nn.BatchNorm1d(6)), plain, "rows, and vmap"),
     "PReLU and GroupNorm": (lambda: mlp(nn.PReLU(), nn.GroupNorm(2, 6)), plain, "rows, and vmap"),
     "centred": (mlp, lambda m: (u := plain(m)) - u.mean(), "vmap"),

@@ -1,5 +1,7 @@
 """Every way to write a loss gives its Gauss–Newton matrix, and the fit that goes with it."""
 
+from functools import reduce
+
 import pytest
 import torch
 from support import gauss_newton, tensor
@@ -174,6 +176,32 @@ def test_a_loss_without_squares_names_broyden(loss):
     assert torch.equal(x, START)
     with pytest.raises(ValueError, match="Broyden"):
         no.multistart(loss, torch.stack([START, -START]), LM)
+
+
+# Losses for which one rule of the walk decides the terms, each with their kinds and sizes.
+SQUARE, SCALE = ("square", 12), ("scale", 1)
+TERMS = {
+    "one residual in two squares": (lambda r, s: r.square().sum() + r.pow(4).sum(), [SQUARE]),
+    "a smoothed norm": (lambda r, s: (r.square().sum() + 1e-9).sqrt() ** 2, [SQUARE]),
+    "stacked norms": (lambda r, s: torch.stack([r.norm()] * 2).square().sum(), [("norm", 12)]),
+    "a target for a norm": (lambda r, s: (-1 + r.square().sum()) ** 2, [("square", 1)]),
+    "an inverse norm": (lambda r, s: (r.square().sum() ** -1) ** 2, [("square", 1)]),
+    "a ratio that is no likelihood": (lambda r, s: (r / s.exp()).square().sum(), [SQUARE]),
+    "a quotient": (lambda r, s: (r / s.exp()).square().sum() + s, [SQUARE, SCALE]),
+    "a product": (lambda r, s: (r * (-s).exp()).square().sum() + s, [SQUARE, SCALE]),
+    "a negated square": (lambda r, s: s - (-r.square() / s.exp()).sum(), [SCALE, SQUARE]),
+    "a scale from a long recurrence": (
+        lambda r, s: (r.square() / reduce(lambda v, _: v.cos(), range(1200), s)).sum() + s,
+        [SCALE, SQUARE],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", TERMS)
+def test_the_terms_that_are_found(name):
+    loss, expected = TERMS[name]
+    result = no.minimize(lambda x: loss(e(x), x[0]), START, LM, max_iter=1)
+    assert [(term.kind, term.size) for term in result.terms] == expected
 
 
 def test_the_terms_are_shown():

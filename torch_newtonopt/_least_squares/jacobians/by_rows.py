@@ -1,10 +1,13 @@
-"""The rows of a Jacobian for many residuals from one backward pass.
+"""Computes many rows of a Jacobian from one backward pass, as per-sample gradients are computed.
 
-Where residual ``k`` depends only on row ``k`` of each layer's input ``a``, a pass that seeds all
-residuals leaves in row ``k`` of the layer's gradient ``δ`` just what residual ``k`` would. Its row
-of the Jacobian for the layer's weight is then ``Σ δₖ ⊗ aₖ``, over the operations that use it.
+Suppose that residual ``k`` depends only on row ``k`` of each layer's input ``a``. A pass that seeds
+all residuals then leaves in row ``k`` of ``δ``, the gradient of the layer's output, just what
+residual ``k`` alone would. The derivative of that residual by the layer's weight is ``Σ δₖ ⊗ aₖ``,
+summed over the operations that take the weight.
 
-A weight may itself be computed from the parameters. The chain rule then takes its own Jacobian.
+A *site* is one such operation, and ``sites.py`` finds them. A *colour* is a set of residuals that
+can share a pass. A weight may itself be computed from the parameters, and the chain rule then
+multiplies by its own Jacobian.
 """
 
 from collections import defaultdict
@@ -20,113 +23,118 @@ from ..._autograd.graph import nodes_under
 from ..._autograd.tape import Tape
 from ..squares.nodes import Edge, Node, shape_of
 from .layers import Factors, Layer
-from .ownership import Ownership
-from .passes import pulled_back
-from .places import Place, viewed
+from .owners import Ownership
+from .passes import jacobian_at
+from .places import Place, view_base
 from .uses import Use, blocks, explicit
 
+# Up to this many parameters, a computed weight's Jacobian keeps its zero columns. Its shape then
+# does not depend on its values, so that `compile=True` can trace it.
 _FEW_COLUMNS = 256
 
 
 @dataclass(frozen=True, eq=False)
-class Entry:
-    """A place where a weight enters the graph."""
+class Site:
+    """An operation that takes a weight, with its rule and the rows that each residual owns.
 
-    node: int  # the position in the walk from the residuals
+    ``weight`` is a ``Place`` if it is a parameter or a view of one, which is the usual case.
+    """
+
+    node: int  # its position in the list of the graph's nodes, which holds for later graphs too
     layer: Layer
     ownership: Ownership
-    weight: "Place | Computed | Subnetwork"
+    weight: "Place | ComputedWeight | Subnetwork"
     bias: Place | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Computed:
+class ComputedWeight:
     """A small weight that is any function of the parameters, as under weight normalisation."""
 
-    place: Place  # in the operand
+    place: Place  # its indices count within the operand, not within the parameters
     columns: Tensor  # the parameters that it depends on
 
 
 @dataclass(frozen=True, eq=False)
 class Subnetwork:
-    """A weight that is the ``[rows, K]`` output of a network, of which a colour takes one row.
+    """A weight that is the ``[rows, K]`` output of a network, of which each colour takes one row.
 
-    That is one side of a DeepONet on a Cartesian product. ``K`` passes serve all colours.
+    An example is the branch of a DeepONet, whose output multiplies the trunk's at every point.
+    ``K`` passes through the subnetwork serve all colours.
     """
 
-    numbers: Tensor  # [p, q]: of the weight's values, in the output
-    positions: Tensor  # [rows, K]: of the output's values, in the weight; −1 for none
-    entries: list[Entry]  # of that network, whose residuals are the rows of its output
+    indices: Tensor  # [p, q]: the flat index in the output of each value of the weight
+    positions: Tensor  # [rows, K]: the flat index in the weight of each output, or −1
+    sites: list[Site]  # those of the subnetwork, with each row of its output as a residual
 
 
 def gradients_at(root: Edge, seed: Tensor, edges: Sequence[Edge]) -> Sequence[Any]:
+    """Return the gradient at each of ``edges``, or None, from a pass that seeds ``root``."""
     if not edges:
         return ()
     below = [GradientEdge(*edge) for edge in edges]
     return torch.autograd.grad([GradientEdge(*root)], below, [seed], True, allow_unused=True)
 
 
-def seeded(residuals: Tensor, colour: Tensor, seeds: Tensor) -> Tensor:
-    """A seed for all residuals that is zero outside one colour."""
+def colour_seed(residuals: Tensor, colour: Tensor, seeds: Tensor) -> Tensor:
+    """Return a tensor like ``residuals``: ``seeds`` at the flat indices ``colour``, else zero."""
     flat = residuals.new_zeros(residuals.numel()).index_copy_(0, colour, seeds.to(residuals.dtype))
     return flat.view(residuals.shape)
 
 
-def leaf_entries(entries: Sequence[Entry]) -> Iterator[Entry]:
-    """The entries, with those of each subnetwork, once, in place of its output."""
-    yield from (entry for entry in entries if not isinstance(entry.weight, Subnetwork))
-    inner = (entry.weight.entries for entry in entries if isinstance(entry.weight, Subnetwork))
+def leaf_sites(sites: Sequence[Site]) -> Iterator[Site]:
+    """Yield the sites, with each subnetwork replaced, once, by the sites inside it."""
+    yield from (site for site in sites if not isinstance(site.weight, Subnetwork))
+    inner = (site.weight.sites for site in sites if isinstance(site.weight, Subnetwork))
     for some in {id(some): some for some in inner}.values():
         yield from some
 
 
-class Pass:
-    """One backward pass from ``root``, and the factors that it leaves at the entries."""
+class FactorPass:
+    """One backward pass from ``root`` with ``seed``, and its factors at ``sites``."""
 
     def __init__(
-        self, tape: Tape, root: Edge, nodes: list[Node], seed: Tensor, entries: list[Entry]
+        self, tape: Tape, root: Edge, nodes: list[Node], seed: Tensor, sites: list[Site]
     ) -> None:
-        used = list(dict.fromkeys(entry.node for entry in entries))
+        used = list(dict.fromkeys(site.node for site in sites))
         found = gradients_at(root, seed, [(nodes[i], 0) for i in used])
         deltas = dict(zip(used, found, strict=True))
-        self._tape, self._nodes, self._entries = tape, nodes, entries
+        self._tape, self._nodes, self._sites = tape, nodes, sites
         with torch.no_grad():
             self._factors = [
-                _detached(entry.layer.factors(nodes[entry.node], deltas[entry.node]))
-                for entry in entries
+                _detached(site.layer.factors(nodes[site.node], deltas[site.node])) for site in sites
             ]
 
     def uses(self, first: int, last: int) -> list[Use]:
-        """Those of the residuals from ``first`` up to ``last``, each times its seed."""
+        """Return the derivatives of the colour's residuals ``first:last``, each times its seed."""
         found: list[Use] = []
         computed: dict[Edge, list[Use]] = defaultdict(list)
         outputs: dict[tuple[Edge, int], tuple[Subnetwork, Tensor]] = {}
-        for entry, factors in zip(self._entries, self._factors, strict=True):
-            delta, inputs = (
-                f if f is None else entry.ownership.of(f, first, last) for f in factors
-            )
-            assert delta is not None
-            if isinstance(weight := entry.weight, Place):
-                found.append(Use(weight, delta, inputs, entry.bias))
+        for site, (delta, inputs) in zip(self._sites, self._factors, strict=True):
+            delta = site.ownership.of(delta, first, last)
+            inputs = None if inputs is None else site.ownership.of(inputs, first, last)
+            if isinstance(weight := site.weight, Place):
+                found.append(Use(weight, delta, inputs, site.bias))
                 continue
-            edge = self._nodes[entry.node].next_functions[entry.layer.operand]
-            if isinstance(weight, Computed):
+            edge = self._nodes[site.node].next_functions[site.layer.operand]
+            if isinstance(weight, ComputedWeight):
                 computed[edge].append(Use(weight.place, delta, inputs))
             else:
-                row, slopes = _by_one_row(weight, delta, inputs)
-                key = viewed(edge), row
+                row, slopes = _slopes_by_output(weight, delta, inputs)
+                key = view_base(edge), row
                 outputs[key] = weight, outputs[key][1] + slopes if key in outputs else slopes
         for edge, uses in computed.items():
-            found.append(self._through_function(edge, uses))
+            found.append(self._through_computed(edge, uses))
         for (edge, row), (weight, slopes) in outputs.items():
-            found += self._through_network(edge, weight, row, slopes)
+            found += self._through_subnetwork(edge, weight, row, slopes)
         return found
 
-    def _through_function(self, edge: Edge, uses: list[Use]) -> Use:
-        tape, like = self._tape, uses[0].delta
+    def _through_computed(self, edge: Edge, uses: list[Use]) -> Use:
+        """Turn derivatives by the computed weight at ``edge`` into ones by the parameters."""
+        tape = self._tape
         if (key := ("Jacobian", edge)) not in tape.memo:
-            matrix = pulled_back(tape, GradientEdge(*edge), shape_of(edge), like)
-            tape.memo[key] = _touched(matrix)
+            matrix = jacobian_at(tape, GradientEdge(*edge), shape_of(edge), uses[0].delta)
+            tape.memo[key] = _nonzero_columns(matrix)
         columns, matrix = tape.memo[key]
         parts = [
             block @ matrix.index_select(0, place.index.view(-1))
@@ -134,46 +142,52 @@ class Pass:
         ]
         return explicit(columns, sum(parts[1:], parts[0]))
 
-    def _through_network(
+    def _through_subnetwork(
         self, edge: Edge, weight: Subnetwork, row: int, slopes: Tensor
     ) -> Iterator[Use]:
-        """``slopes`` are the ``[residuals, K]`` derivatives by one row of the network's output."""
-        tape, (rows, width) = self._tape, weight.positions.shape
+        """Yield the derivatives by the parameters of the subnetwork whose output is at ``edge``.
+
+        ``slopes`` are the ``[residuals, K]`` derivatives by that ``row`` of its output.
+        """
+        tape = self._tape
+        rows, width = weight.positions.shape
         if (key := ("outputs", edge)) not in tape.memo:
-            nodes, units = nodes_under([edge[0]]), torch.eye(width).to(slopes)
-            passes = [
-                Pass(tape, edge, nodes, unit.expand(shape_of(edge)), weight.entries).uses(0, rows)
-                for unit in units
-            ]
+            # One pass for each of the K outputs. Each use's δ is stacked as [rows, K, group, p].
+            nodes = nodes_under([edge[0]])
+            seeds = (unit.expand(shape_of(edge)) for unit in torch.eye(width).to(slopes))
+            passes = [FactorPass(tape, edge, nodes, s, weight.sites).uses(0, rows) for s in seeds]
             tape.memo[key] = [
                 (same[0], torch.stack([use.delta for use in same], dim=1))
                 for same in zip(*passes, strict=True)
             ]
         for use, deltas in tape.memo[key]:
-            inputs = (
-                use.inputs if use.inputs is None else use.inputs[row].expand(len(slopes), -1, -1)
-            )
-            yield use._replace(
-                delta=torch.tensordot(slopes.to(deltas), deltas[row], 1), inputs=inputs
-            )
+            delta = torch.tensordot(slopes.to(deltas), deltas[row], 1)
+            inputs = None if use.inputs is None else use.inputs[row].expand(len(slopes), -1, -1)
+            yield Use(use.place, delta, inputs, use.bias)
 
 
 def _detached(factors: Factors) -> Factors:
     return factors[0].detach(), None if factors[1] is None else factors[1].detach()
 
 
-def _touched(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The columns that matter, and their values. A small matrix keeps its shape, for a trace."""
+def _nonzero_columns(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the indices and values of the nonzero columns, or of all in a narrow matrix."""
     if matrix.shape[1] <= _FEW_COLUMNS:
         return torch.arange(matrix.shape[1], device=matrix.device), matrix
     touched = matrix.any(0).nonzero()[:, 0]
     return touched, matrix[:, touched]
 
 
-def _by_one_row(weight: Subnetwork, delta: Tensor, inputs: Tensor | None) -> tuple[int, Tensor]:
-    """The row of the output that these residuals take, and their derivatives by it."""
+def _slopes_by_output(
+    weight: Subnetwork, delta: Tensor, inputs: Tensor | None
+) -> tuple[int, Tensor]:
+    """Return the row of the subnetwork's output that these residuals take, and their slopes.
+
+    The slopes are the ``[residuals, K]`` derivatives by that row. The row is the one that holds the
+    value of the weight with the largest factors.
+    """
     inputs = torch.ones_like(delta[..., :1]) if inputs is None else inputs
     i, j = (side.abs().sum((0, 1)).argmax() for side in (delta, inputs))
-    row = int(weight.numbers[i, j]) // weight.positions.shape[1]
+    row = int(weight.indices[i, j]) // weight.positions.shape[1]
     positions, q = weight.positions[row], inputs.shape[2]
     return row, (delta[..., positions // q] * inputs[..., positions % q]).sum(1) * (positions >= 0)

@@ -1,4 +1,13 @@
-"""The routes to try for one term, fastest first."""
+"""Chooses how to compute the Jacobian of one term, with ``m`` residuals and ``n`` parameters.
+
+``routes_for`` yields the *routes* of ``routes.py``, fastest first. The caller takes the first whose
+Jacobian agrees with a plain backward pass.
+
+Most of this file plans the route ``ByRows``. It takes each guess at a *colouring*, a partition of
+the residuals into *colours* that share a backward pass. For each colour it finds the *sites*, the
+operations that give per-sample gradients of a weight, and checks their columns of the Jacobian.
+Wrong columns are left to plain passes.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -11,9 +20,8 @@ from ..._devices import chunk_for
 from ..._rounding import DERIVATIVE_TOLERANCE, LONG_SUM
 from ..memory import unless_out_of_memory
 from ..squares.nodes import kind
-from .by_rows import Computed, Entry, Subnetwork, leaf_entries, seeded
+from .by_rows import ComputedWeight, Site, Subnetwork, colour_seed, leaf_sites
 from .colours import colourings
-from .entries import EntryFinder
 from .factored import panel_rows
 from .owners import MIXED, find_owners
 from .places import Place
@@ -27,29 +35,34 @@ from .routes import (
     MatrixFree,
     Route,
 )
+from .sites import SiteFinder
 from .uses import add_product
 
 # With so few rows or columns, plain passes cost less than reading the graph.
 FEW_ROWS, FEW_COLUMNS = 2, 12
-_LONG_ROW = 2000  # but rows this long are better kept as factors
-# The most values of a Jacobian that are held at once, unless that is only a few columns.
-_HELD, _HELD_COLUMNS = 1 << 25, 32
-# Factors may hold this many values, or this many times those of the term's graph.
+# With more parameters than this, even two rows are worth reading: the iterative solver tends to
+# converge faster on their factors than on their values.
+_LONG_ROW = 2000
+_MOST_COLOURS = 4096  # each is a backward pass, so beyond this matrix-free steps are faster
+# Plain passes are always affordable up to this count, and beyond it only for this many values of J.
+_FEW_PASSES, _MOST_VALUES = 32, 1 << 25
+_MOST_PASSES = 2 * MATRIX_FREE_PASSES  # an exact step is worth two matrix-free ones
+_QUICK_VALUES = 1 << 22  # vectorised passes over this many values in all are quick, however many
+# A term's factors may hold this many values, or this many times the values of its graph.
 _FACTORS, _FACTORS_PER_VALUE = 1 << 27, 4
-_MOST_COLOURS = 4096
-# Exact steps are worth twice the passes of matrix-free ones. Vectorised passes over fewer values
-# in all than the second figure take a moment, however many they are.
-_MOST_PASSES, _QUICK_VALUES = 2 * MATRIX_FREE_PASSES, 1 << 22
-_MIXING = frozenset(("Addmm", "Bmm", "Convolution", "Mm", "Mv"))
-_LARGEST_CHUNK = 1024  # passes at once, beyond which vmap gains nothing
-IN_HALF = 4  # times the allowance of float32, for derivatives that pass through 16 bits
-_ROUNDED = 1e-4  # the agreement of float64 derivatives that are kept in float32
+_MIXING = frozenset(("Addmm", "Bmm", "Convolution", "Mm", "Mv"))  # no penalty contains these
+IN_HALF = 4  # times the tolerance of float32, for derivatives that pass through 16 bits
+_ROUNDED = 1e-4  # the relative tolerance for float64 derivatives that are stored in float32
 
 
 def disagree(
     ours: Tensor, true: Tensor, size: Tensor, computed_as: torch.dtype, kept_as: torch.dtype
 ) -> Tensor:
-    """Where two values of ``vᵀJ`` differ, given the usual ``size`` of that sum's terms."""
+    """Return a mask of the entries in which two ``[starts, n]`` values of ``vᵀJ`` differ.
+
+    ``size`` is the norm of the summands of each entry, which sets the rounding of a sum that
+    cancels. The derivatives were computed in the dtype ``computed_as``, and stored in ``kept_as``.
+    """
     eps = max(torch.finfo(computed_as).eps, torch.finfo(kept_as).eps)
     share = max(DERIVATIVE_TOLERANCE[computed_as], _ROUNDED * (kept_as is torch.float32))
     allowed = true.abs().add(size).mul_(share).add_(size.amax(1, True), alpha=LONG_SUM * eps)
@@ -58,20 +71,24 @@ def disagree(
 
 
 def routes_for(block: Block, like: Route | Diagonal | None = None) -> Iterator[Route | Diagonal]:
-    """``like`` is the route of a term whose graph has the same structure."""
+    """Yield the routes to try for ``block``, fastest first. The last assumes nothing.
+
+    ``like`` is the route of another term whose graph has the same structure. It comes first if it
+    holds for this term too, which saves a search.
+    """
     if isinstance(like, ByRows) and like.rest is None:
         with unless_out_of_memory(IndexError, RuntimeError):
-            plan = zip(like.colours, like.entries, strict=True)
+            plan = zip(like.colours, like.sites, strict=True)
             if not any(_wrong_columns(block, *colour).any() for colour in plan):
                 yield like
-    (starts, n), m = block.tape.x.shape, block.residuals.shape[1]
-    readable = n > FEW_COLUMNS and not block.tape.batched
+    m, n = block.residuals.shape[1], block.tape.x.shape[1]
     if may_be_diagonal(block) and (diagonal := _diagonal(block)):
         yield diagonal
-    largest = max(block.survey.largest, starts * n) * block.tape.x.element_size()
-    chunk = max(1, min(chunk_for(CHUNK_BYTES, block.tape.x) // largest, _LARGEST_CHUNK))
-    if readable and block.nodes and (m > FEW_ROWS or (m > 1 and n > _LONG_ROW)):
-        finder = EntryFinder(block.tape, block.root, block.nodes)
+    largest = max(block.survey.largest, block.tape.x.numel()) * block.tape.x.element_size()
+    chunk = max(1, chunk_for(CHUNK_BYTES, block.tape.x) // largest)  # passes in one vmap
+    worth_reading = n > FEW_COLUMNS and (m > FEW_ROWS or (m > 1 and n > _LONG_ROW))
+    if worth_reading and block.nodes and not block.tape.batched:
+        finder = SiteFinder(block.tape, block.root, block.nodes)
         yield from _by_rows(block, finder, chunk)
         if not _affordable(block, min(m, n), max(m, n)):
             yield MatrixFree(finder.matrices())
@@ -84,6 +101,7 @@ def routes_for(block: Block, like: Route | Diagonal | None = None) -> Iterator[R
 
 
 def may_be_diagonal(block: Block) -> bool:
+    """Return whether the term is worth testing as a penalty on single parameters."""
     n, m = block.tape.x.shape[1], block.residuals.shape[1]
     if block.tape.batched or n <= FEW_COLUMNS or m > n:
         return False
@@ -91,12 +109,13 @@ def may_be_diagonal(block: Block) -> bool:
 
 
 def _affordable(block: Block, passes: int, length: int) -> bool:
-    """Whether to make that many passes, each for a row or a column of that ``length``."""
+    """Return whether to prefer ``passes`` rows or columns of ``length`` to matrix-free steps."""
     quick = passes <= _MOST_PASSES or passes * max(block.survey.total, length) <= _QUICK_VALUES
-    return passes <= _HELD_COLUMNS or (quick and passes * length <= _HELD)
+    return passes <= _FEW_PASSES or (quick and passes * length <= _MOST_VALUES)
 
 
 def _diagonal(block: Block) -> Diagonal | None:
+    """Return the diagonal route if residuals and parameters are paired one to one, or None."""
     tape, r = block.tape, block.residuals
     (owners,) = find_owners(
         lambda v: [tape.pull(r, v[None].to(r.dtype))[0]], r.shape[1], tape.x, block.nodes
@@ -107,86 +126,105 @@ def _diagonal(block: Block) -> Diagonal | None:
     return Diagonal(owners.long()) if alone else None
 
 
-def _by_rows(block: Block, finder: EntryFinder, chunk: int) -> Iterator[ByRows]:
-    """The colouring that takes the fewest passes, with one more for each column that it misses."""
-    best, least = None, min(block.residuals.shape[1], block.tape.x.shape[1])
+def _by_rows(block: Block, finder: SiteFinder, chunk: int) -> Iterator[ByRows]:
+    """Yield the routes of the colouring with the fewest passes, if it beats plain passes.
+
+    A colouring takes a pass for each colour, and one for each column that its sites get wrong.
+    """
+    best = None
+    least = min(block.residuals.shape[1], block.tape.x.shape[1])
     for colours in colourings(block.squares.residuals, min(least - 1, _MOST_COLOURS)):
         with unless_out_of_memory(RuntimeError):
             if len(colours) < least and (found := _plan(block, finder, colours, least)):
-                best, least = (colours, *found), len(colours) + len(found[1])
-    if best is not None:
-        colours, entries, columns = best
-        if not len(columns):
-            yield ByRows(colours, entries)
-        for vectorize in (True, False) if len(columns) else ():
-            yield ByRows(colours, entries, Forward(columns, chunk, vectorize))
+                best = colours, *found
+                least = len(colours) + len(found[1])
+    if best is None:
+        return
+    colours, sites, columns = best
+    if len(columns):
+        yield from (ByRows(colours, sites, Forward(columns, chunk, vmap)) for vmap in (True, False))
+    else:
+        yield ByRows(colours, sites)
 
 
 def _plan(
-    block: Block, finder: EntryFinder, colours: list[Tensor], most: int
-) -> tuple[list[list[Entry]], Tensor] | None:
-    """Each colour's entries and the columns that they miss, if that is under ``most`` passes."""
-    m, wrong = block.residuals.shape[1], torch.zeros_like(block.tape.x[0], dtype=torch.bool)
-    room, plan = max(_FACTORS, _FACTORS_PER_VALUE * block.survey.total), list[list[Entry]]()
+    block: Block, finder: SiteFinder, colours: list[Tensor], most: int
+) -> tuple[list[list[Site]], Tensor] | None:
+    """Return each colour's sites, and the indices of the columns that are left to plain passes.
 
-    def too_dear() -> bool:
+    Return None if that takes ``most`` passes or more, or too much memory.
+    """
+    m = block.residuals.shape[1]
+    room = max(_FACTORS, _FACTORS_PER_VALUE * block.survey.total)
+    wrong = torch.zeros_like(block.tape.x[0], dtype=torch.bool)
+    plan: list[list[Site]] = []
+
+    def too_costly() -> bool:
         count = int(wrong.sum())
         return len(colours) + count >= most or not _affordable(block, count, m)
 
-    for colour in colours:
-        alike = plan and len(colour) == len(colours[len(plan) - 1])
+    for i, colour in enumerate(colours):
+        # The previous colour's sites usually serve, and a check takes fewer passes than a search.
+        alike = i > 0 and len(colour) == len(colours[i - 1])
         if alike and not (_wrong_columns(block, colour, plan[-1]) & ~wrong).any():
-            plan.append(plan[-1])
+            sites = plan[-1]
         else:
-            plan.append(
-                finder.entries(partial(seeded, block.squares.residuals, colour), len(colour))
-            )
-            wrong |= _wrong_columns(block, colour, plan[-1])
-        if too_dear() or m * _values_in_a_row(plan[-1]) > room:
+            sites = finder.sites(partial(colour_seed, block.squares.residuals, colour), len(colour))
+            wrong |= _wrong_columns(block, colour, sites)
+        plan.append(sites)
+        if too_costly() or m * _values_in_a_row(sites) > room:
             return None
-    if wrong.any():
-        plan = _without(plan, wrong)
-    return None if too_dear() else (plan, wrong.nonzero()[:, 0])
+    plan = _without_wrong_sites(plan, wrong) if wrong.any() else plan
+    return None if too_costly() else (plan, wrong.nonzero()[:, 0])
 
 
-def _values_in_a_row(entries: list[Entry]) -> int:
-    """About how many the factors hold."""
+def _values_in_a_row(sites: list[Site]) -> int:
+    """Return about how many values the factors of ``sites`` hold for one residual."""
     sizes: dict[object, int] = {}
-    for entry in leaf_entries(entries):
-        if isinstance(weight := entry.weight, Place):
-            factors = sizes.get(weight.key, 0) + entry.ownership.group * sum(weight.index.shape)
+    for site in leaf_sites(sites):
+        if isinstance(weight := site.weight, Place):
+            factors = sizes.get(weight.key, 0) + site.ownership.group * sum(weight.index.shape)
             sizes[weight.key] = min(factors, weight.index.numel())
-        elif isinstance(weight, Computed):
+        elif isinstance(weight, ComputedWeight):
+            # Uses of one weight share its columns, and so their sum.
             sizes[int(weight.columns.sum())] = len(weight.columns)
     return sum(sizes.values())
 
 
-def _columns_of(entry: Entry) -> Tensor:
-    weight = entry.weight
+def _columns_of(site: Site) -> Tensor:
+    """Return the indices of the parameters whose columns ``site`` adds to."""
+    weight = site.weight
     if isinstance(weight, Subnetwork):
-        return torch.cat([*map(_columns_of, weight.entries)])
-    if isinstance(weight, Computed):
+        return torch.cat([*map(_columns_of, weight.sites)])
+    if isinstance(weight, ComputedWeight):
         return weight.columns
-    return torch.cat([place.index.view(-1) for place in (weight, entry.bias) if place])
+    return torch.cat([place.index.view(-1) for place in (weight, site.bias) if place])
 
 
-def _without(plan: list[list[Entry]], wrong: Tensor) -> list[list[Entry]]:
-    """Drop each entry that has a wrong column, and mark its other columns in ``wrong`` too."""
-    columns = {entry: _columns_of(entry) for entries in plan for entry in entries}
-    while spoilt := [entry for entry, own in columns.items() if wrong[own].any()]:
-        for entry in spoilt:
-            wrong[columns.pop(entry)] = True
-    return [[entry for entry in entries if entry in columns] for entries in plan]
+def _without_wrong_sites(plan: list[list[Site]], wrong: Tensor) -> list[list[Site]]:
+    """Return ``plan`` without the sites that add to a column in the mask ``wrong``.
+
+    Plain passes must then give all columns of those sites, so ``wrong`` is extended in place.
+    """
+    columns = {site: _columns_of(site) for sites in plan for site in sites}
+    while spoilt := [site for site, own in columns.items() if wrong[own].any()]:
+        for site in spoilt:
+            wrong[columns.pop(site)] = True
+    return [[site for site in sites if site in columns] for sites in plan]
 
 
-def _wrong_columns(block: Block, colour: Tensor, entries: list[Entry]) -> Tensor:
-    """Compare the rows with one true product."""
+def _wrong_columns(block: Block, colour: Tensor, sites: list[Site]) -> Tensor:
+    """Return an ``[n]`` mask of the columns that ``sites`` get wrong for the rows ``colour``.
+
+    It compares ``vᵀJ`` from their factors with a plain backward pass, for one fixed ``v``.
+    """
     v = torch.zeros_like(block.scales)
     v[:, colour] = probe_vector(v[:, colour])
     ours, squares = torch.zeros_like(block.tape.x), torch.zeros_like(block.tape.x)
-    backward = block.backward(colour, entries)
-    for first in range(0, len(colour), rows := panel_rows(v)):
+    factors = block.factor_pass(colour, sites)
+    rows = panel_rows(v)
+    for first in range(0, len(colour), rows):
         some = v[0, colour[first : first + rows]]
-        add_product(ours[0], squares[0], some, backward.uses(first, first + len(some)))
+        add_product(ours[0], squares[0], some, factors.uses(first, first + len(some)))
     size = squares.sqrt() * (IN_HALF if block.in_half else 1)
     return disagree(ours, block.pull(v), size, block.precision, block.precision)[0]

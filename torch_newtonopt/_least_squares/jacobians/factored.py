@@ -1,57 +1,66 @@
-"""A Jacobian that is kept as its layers' factors, and never formed.
+"""A large Jacobian that is kept as the Kronecker factors of its layers, and is never formed.
 
-Row ``k`` of a layer's block is ``Σₛ δₛₖ ⊗ aₛₖ`` over the uses ``s`` of its weight, with the bias as
-one more entry of ``a``. So ``J v`` and ``Jᵀu`` are one matrix product for each layer.
+Row ``k`` of a layer's block is ``Σₛ δₛₖ ⊗ aₛₖ`` over the uses ``s`` of its ``[p, q]`` weight. Here
+``δ`` is the gradient at the layer's output, and ``a`` is its input, with a 1 appended for the bias.
+A use thus takes ``p + q`` values in place of ``p q``, and ``J v`` and ``Jᵀu`` are one matrix
+product for each layer. Columns that have no such factors are stored *explicitly*.
+
+The rows are stored in *panels*: groups of rows that are small enough for the cache.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..._devices import chunk_for
-from .layout import Layout, Matrix
+from .layout import LayerMatrix, Layout
 from .passes import Products
 from .uses import Use, blocks, explicit
 
 PANEL_ROWS = 2048  # few enough for a layer's factors to stay in the cache
-# A weight with more uses, as a kernel has, is multiplied out if that takes less room.
+# A layer with more outer products in a row, as a convolution has, is multiplied out if that takes
+# less memory than its factors.
 _MOST_USES = 8
-_SAMPLED_ROWS, _SKETCHES = 700, 16  # enough to rank the columns
+# The rows of `sample` for each form of panel, and for each matrix-free term. They are enough to
+# rank the columns by their norms.
+_SAMPLED_ROWS, _SKETCHES = 700, 16
 WORK_PER_VALUE = 15  # reading a value from memory takes as long as this many operations
-_GOLDEN = (5**0.5 - 1) / 2  # steps of this share fall in with no grid of points
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples modulo 1 sample evenly, and alias with no grid
 
 
 def panel_rows(like: Tensor) -> int:
+    """Return the most rows that a panel may have on the device of ``like``."""
     return chunk_for(PANEL_ROWS, like)
 
 
 @dataclass
 class Panel:
-    """Some rows of the Jacobian. They lie along the last axis of each tensor."""
+    """Some rows of the Jacobian, as the sum of the layers' factors and of explicit columns."""
 
-    rows: Tensor  # their numbers
-    factors: dict[
-        int, tuple[Tensor, Tensor]
-    ]  # by layer: δ as [p, uses, rows], a as [q, uses, rows]
-    index: Tensor  # the columns that are held as they are: whole layers first, then loose ones
-    values: Tensor  # [columns, rows]
-    spans: dict[int, slice] = field(default_factory=dict)  # by layer: its part of those
+    rows: Tensor  # the indices of these rows in J
+    # For each layer's number: δ as [p, uses, rows], and a as [q, uses, rows].
+    factors: dict[int, tuple[Tensor, Tensor]]
+    index: Tensor  # the indices of the explicit columns, in the order of `Layout.explicit`
+    values: Tensor  # the explicit columns, as [columns, rows]
+    spans: dict[int, slice]  # for each layer among the explicit columns: its slice of them
 
     def tensors(self) -> list[Tensor]:
         return [self.values, *(side for pair in self.factors.values() for side in pair)]
 
     def has_form_of(self, other: "Panel") -> bool:
+        """Return whether the two panels differ only in their rows, so that they can be joined."""
         ours, theirs = ({k: f[0].shape[1] for k, f in p.factors.items()} for p in (self, other))
-        known = self.index is other.index or len(self.index) == len(other.index) == 0
-        return ours == theirs and (known or torch.equal(self.index, other.index))
+        # These cases need no read from the device.
+        same_index = self.index is other.index or len(self.index) == len(other.index) == 0
+        return ours == theirs and (same_index or torch.equal(self.index, other.index))
 
     def picked(self, rows: Tensor, weight: float) -> "Panel":
-        """Some of its rows, each times ``weight``."""
+        """Return a panel of this one's rows at the given positions, each times ``weight``."""
 
         def pick(values: Tensor) -> Tensor:
             return values.gather(-1, rows.expand(*values.shape[:-1], -1))
@@ -60,25 +69,28 @@ class Panel:
         return Panel(self.rows[rows], factors, self.index, weight * pick(self.values), self.spans)
 
 
-def joined(panels: Sequence[Panel]) -> Panel:
-    """One panel from several of the same form."""
+def _joined(panels: Sequence[Panel]) -> Panel:
+    """Return one panel with the rows of several that have the same form."""
     if len(panels) == 1:
         return panels[0]
     first = panels[0]
-    factors = {
-        k: tuple(torch.cat([panel.factors[k][side] for panel in panels], 2) for side in (0, 1))
-        for k in first.factors
-    }
+    factors = {}
+    for k in first.factors:
+        deltas, inputs = zip(*(panel.factors[k] for panel in panels), strict=True)
+        factors[k] = torch.cat(deltas, 2), torch.cat(inputs, 2)
     rows, values = torch.cat([p.rows for p in panels]), torch.cat([p.values for p in panels], 1)
-    return Panel(rows, factors, first.index, values, first.spans)  # type: ignore[arg-type]
+    return Panel(rows, factors, first.index, values, first.spans)
 
 
-def make_panel(uses: Iterable[Use], rows: Tensor, layout: Layout, dtype: torch.dtype) -> Panel:
+def _make_panel(uses: Iterable[Use], rows: Tensor, layout: Layout, dtype: torch.dtype) -> Panel:
+    """Return the panel that holds ``uses``: as factors for layers, and otherwise explicitly."""
     by_layer: dict[Hashable, list[Use]] = defaultdict(list)
     others: list[Use] = []
     for use in uses:
-        known = use.inputs is not None and use.place.key in layout.matrices
-        (by_layer[use.place.key] if known else others).append(use)
+        if use.inputs is not None and use.place.key in layout.matrices:
+            by_layer[use.place.key].append(use)
+        else:
+            others.append(use)
     factors = {}
     for key, own in by_layer.items():
         matrix, count = layout.matrices[key], sum(use.delta.shape[1] for use in own)
@@ -86,51 +98,55 @@ def make_panel(uses: Iterable[Use], rows: Tensor, layout: Layout, dtype: torch.d
             others += own
         else:
             factors[matrix.number] = _stacked(own, count, matrix, dtype, others)
-    return Panel(rows, factors, *_explicit(others, rows, layout, dtype))
-
-
-def _stacked(
-    uses: list[Use], count: int, matrix: Matrix, dtype: torch.dtype, others: list[Use]
-) -> tuple[Tensor, Tensor]:
-    """The factors of one layer. A bias that is not the layer's own is added to ``others``."""
-    (p, q), like, done = matrix.index.shape, uses[0].delta, 0
-    left, right = (like.new_empty(size, count, len(like), dtype=dtype) for size in (p, q))
-    for use in uses:
-        assert use.inputs is not None
-        forward, group = use.place.transposed == matrix.place.transposed, use.delta.shape[1]
-        sides = (use.delta, use.inputs) if forward else (use.inputs, use.delta)
-        for target, side in zip((left, right), sides, strict=True):
-            target[: side.shape[2], done : done + group] = side.permute(2, 1, 0)
-        own = forward and None not in (use.bias, matrix.bias) and use.bias.key == matrix.bias.key  # type: ignore[union-attr]
-        if matrix.bias is not None:
-            right[-1, done : done + group] = own
-        if use.bias is not None and not own:
-            others.append(Use(use.bias, use.delta))
-        done += group
-    return left, right
-
-
-def _explicit(
-    uses: list[Use], rows: Tensor, layout: Layout, dtype: torch.dtype
-) -> tuple[Tensor, Tensor, dict[int, slice]]:
-    if not uses:
-        return rows[:0], rows.new_zeros(0, len(rows), dtype=dtype), {}
-    found = list(blocks(uses, dtype))
+    if not others:
+        return Panel(rows, factors, rows[:0], rows.new_zeros(0, len(rows), dtype=dtype), {})
+    found = list(blocks(others, dtype))
     index, spans, position = layout.explicit([place for place, _ in found])
     values = rows.new_zeros(len(rows), len(index), dtype=dtype)
     for place, block in found:
         values.index_add_(1, position[place.index.view(-1)], block)
-    return index, values.T, spans
+    return Panel(rows, factors, index, values.T, spans)
+
+
+def _stacked(
+    uses: list[Use], count: int, matrix: LayerMatrix, dtype: torch.dtype, others: list[Use]
+) -> tuple[Tensor, Tensor]:
+    """Return one layer's ``δ`` as ``[p, count, rows]``, and its ``a`` as ``[q, count, rows]``.
+
+    The last entry of ``a`` is 1 for a use that adds the layer's bias, and 0 for one that does not.
+    Any other bias that a use adds is appended to ``others``.
+    """
+    like = uses[0].delta
+    left, right = (like.new_empty(k, count, len(like), dtype=dtype) for k in matrix.index.shape)
+    done = 0
+    for use in uses:
+        assert use.inputs is not None
+        span = slice(done, done + use.delta.shape[1])
+        aligned = use.place.transposed == matrix.place.transposed
+        sides = (use.delta, use.inputs) if aligned else (use.inputs, use.delta)
+        for target, side in zip((left, right), sides, strict=True):
+            target[: side.shape[2], span] = side.permute(2, 1, 0)
+        own_bias = bool(aligned and use.bias and matrix.bias and use.bias.key == matrix.bias.key)
+        if matrix.bias is not None:
+            right[-1, span] = own_bias
+        if use.bias is not None and not own_bias:
+            others.append(Use(use.bias, use.delta))
+        done = span.stop
+    return left, right
 
 
 class FactoredJacobian:
-    """The Jacobian of one start. Vectors are ``[1, n]`` and ``[1, m]``, as wide as ``like``."""
+    """The ``[m, n]`` Jacobian of one start, stored in ``dtype``.
+
+    Build it with ``add`` and ``add_coupled``, then call ``finish``. Vectors are ``[1, n]`` and
+    ``[1, m]``, with the dtype and the device of ``like``.
+    """
 
     def __init__(self, layout: Layout, like: Tensor, dtype: torch.dtype) -> None:
         self.layout, self.like, self.dtype = layout, like, dtype
         self.m, self.n = 0, like.shape[1]
-        self.forms: list[list[Panel]] = []  # the panels, sorted by their form
-        self.coupled: list[tuple[slice, Products]] = []  # the terms that have no rows
+        self.forms: list[list[Panel]] = []  # the panels, in groups that can be joined
+        self.coupled: list[tuple[slice, Products]] = []  # each matrix-free term, with its rows
 
     @property
     def panels(self) -> list[Panel]:
@@ -138,43 +154,47 @@ class FactoredJacobian:
 
     @property
     def values(self) -> int:
-        """How many it holds."""
+        """Return how many numbers the panels hold."""
         return sum(tensor.numel() for panel in self.panels for tensor in panel.tensors())
 
     @property
     def work(self) -> int:
-        """About what a product costs, in the time of float64 operations in a matrix product."""
+        """Return the rough time of ``J v``, in float64 operations of a large matrix product."""
         layers = (pair for panel in self.panels for pair in panel.factors.values())
         return sum(delta.numel() * len(a) for delta, a in layers) + WORK_PER_VALUE * self.values
 
     def add(self, uses: Iterable[Use], count: int) -> None:
-        """Append ``count`` rows."""
+        """Append ``count`` rows, which are the sum of ``uses``."""
         rows = torch.arange(self.m, self.m + count, device=self.like.device)
-        panel, self.m = make_panel(uses, rows, self.layout, self.dtype), self.m + count
-        if (form := next((f for f in self.forms if panel.has_form_of(f[0])), None)) is None:
-            self.forms.append(form := [])
-        form.append(panel)
+        panel = _make_panel(uses, rows, self.layout, self.dtype)
+        self.m += count
+        for form in self.forms:
+            if panel.has_form_of(form[0]):
+                form.append(panel)
+                return
+        self.forms.append([panel])
 
     def add_coupled(self, products: Products, count: int) -> None:
+        """Append ``count`` rows that are known only through their products with vectors."""
         self.coupled.append((slice(self.m, self.m + count), products))
         self.m += count
 
     def finish(self) -> None:
-        """Join small panels, so that many small terms cost no more than one large one."""
+        """Join small panels, so that many small terms are fast, and zero what is not finite."""
+        most = panel_rows(self.like)
         for form in self.forms:
             runs: list[list[Panel]] = [[]]
             for panel in form:
-                if runs[-1] and sum(len(p.rows) for p in (*runs[-1], panel)) > panel_rows(
-                    self.like
-                ):
+                if runs[-1] and sum(len(p.rows) for p in (*runs[-1], panel)) > most:
                     runs.append([])
                 runs[-1].append(panel)
-            form[:] = map(joined, runs)
+            form[:] = map(_joined, runs)
         for panel in self.panels:
             for tensor in panel.tensors():
                 tensor.nan_to_num_(0.0, 0.0, 0.0)
 
     def times(self, v: Tensor) -> Tensor:
+        """Return ``J v``."""
         flat, image = v[0].to(self.dtype), v.new_empty(1, self.m)
         weights = [flat[index].T for index in self.layout.indices]
         for panel in self.panels:
@@ -187,6 +207,7 @@ class FactoredJacobian:
         return image
 
     def transposed_times(self, u: Tensor) -> Tensor:
+        """Return ``Jᵀu``."""
         flat, total = u[0].to(self.dtype), u.new_zeros(self.n)
         sums = [flat.new_zeros(index.shape) for index in self.layout.indices]
         for panel in self.panels:
@@ -201,7 +222,7 @@ class FactoredJacobian:
         return total.unsqueeze(0)
 
     def rows(self) -> Iterator[Tensor]:
-        """The rows of the panels, in any order, as ``[1, some, n]`` pieces."""
+        """Yield each panel multiplied out, as ``[1, rows, n]``, in no particular order."""
         for panel in self.panels:
             columns = self.like.new_zeros(self.n, len(panel.rows))
             columns[panel.index] = panel.values.to(columns)
@@ -212,7 +233,11 @@ class FactoredJacobian:
 
     @cached_property
     def sample(self) -> list[Panel]:
-        """Few rows with about the same ``JᵀJ``: some of each form, and sums of coupled ones."""
+        """Return panels with few rows and about the same ``JᵀJ``.
+
+        They hold a rescaled subset of the rows of each form, and a random sketch of each
+        matrix-free term.
+        """
         found = []
         for form in self.forms:
             share = min(_SAMPLED_ROWS / sum(len(panel.rows) for panel in form), 1)
@@ -222,11 +247,10 @@ class FactoredJacobian:
                 steps = torch.arange(math.ceil(share * size), dtype=torch.float64, device="cpu")
                 rows = (steps * _GOLDEN % 1 * size).long().to(panel.rows.device)
                 picks.append(panel if share == 1 else panel.picked(rows, (size / len(rows)) ** 0.5))
-            found.append(joined(picks))
+            found.append(_joined(picks))
         for _, products in self.coupled:
             everything = torch.arange(self.n, device=self.like.device)
             use = explicit(everything, products.sketch(_SKETCHES))
-            found.append(
-                make_panel([use], everything.new_zeros(_SKETCHES), self.layout, self.dtype)
-            )
+            rows = everything.new_zeros(_SKETCHES)
+            found.append(_make_panel([use], rows, self.layout, self.dtype))
         return found

@@ -1,6 +1,10 @@
-"""Where each layer's values sit in the flat vector. It is worked out once for a set of routes."""
+"""Divides the parameters into layers, for a Jacobian that is kept as Kronecker factors.
 
-from collections.abc import Hashable, Iterable, Sequence
+A layer is a weight matrix with its bias as one more column. A parameter in no layer, such as the
+gain of a normalisation or a coefficient of a PDE, is called *loose*.
+"""
+
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,68 +14,77 @@ from torch import Tensor
 from ..._batch.rows import Column
 from .places import Place
 
-Weights = Sequence[tuple[Place, Place | None]]  # each with its bias
-# The columns that are held as they are, each layer's part of them, and each parameter's position.
+Weights = Sequence[tuple[Place, Place | None]]  # weight matrices, each with its bias or None
 Explicit = tuple[Tensor, dict[int, slice], Tensor]
 
 
 @dataclass(frozen=True)
-class Matrix:
-    """A layer's weight, turned so that its rows go with ``δ``, and its bias as a last column."""
+class LayerMatrix:
+    """A layer's weight as ``[outputs, inputs]``, with its bias, if any, as a last column."""
 
-    number: int
-    index: Tensor  # [p, q]: the numbers of its values in the flat vector
+    number: int  # of the layer
+    index: Tensor  # [p, q]: the indices of its values in the flat vector of parameters
     place: Place
     bias: Place | None
 
 
 class Layout:
-    """The layers, no two of which share a parameter."""
+    """The layers among the ``n`` parameters of ``like``, a ``[1, n]`` tensor.
 
-    def __init__(self, weights: Iterable[tuple[Place, Place | None]], like: Tensor) -> None:
-        self.matrices: dict[Hashable, Matrix] = {}
-        self.layer_of = torch.full_like(like[0], -1, dtype=torch.int64)  # for each parameter
+    No two layers share a parameter: of weights that overlap, only the first becomes a layer.
+    """
+
+    def __init__(self, weights: Weights, like: Tensor) -> None:
+        self.matrices: dict[Hashable, LayerMatrix] = {}  # by the key of the weight's place
+        # The number of each parameter's layer, or −1 for a loose parameter.
+        self.layer_of = torch.full_like(like[0], -1, dtype=torch.int64)
         distinct = {(w.key, b and b.key): (w, b) for w, b in weights}.values()
+        # Weights with a bias go first, so that one that is also used without it keeps it.
         for place, bias in sorted(distinct, key=lambda pair: pair[1] is None):
-            if self._is_free(place):
-                index = place.index.T if place.transposed else place.index
-                if bias is not None and self._is_free(bias):
-                    index = torch.cat((index, bias.index.view(-1, 1)), dim=1)
-                else:
-                    bias = None
-                self.layer_of[index] = len(self.matrices)
-                self.matrices[place.key] = Matrix(
-                    len(self.matrices), index.contiguous(), place, bias
-                )
+            if not self._is_free(place):
+                continue
+            index = place.index.T if place.transposed else place.index
+            if bias is not None and self._is_free(bias):
+                index = torch.cat((index, bias.index.view(-1, 1)), dim=1)
+            else:
+                bias = None
+            number = len(self.matrices)
+            self.layer_of[index] = number
+            self.matrices[place.key] = LayerMatrix(number, index.contiguous(), place, bias)
         self.indices = [matrix.index for matrix in self.matrices.values()]
         self._explicit: dict[Hashable, Explicit] = {}
 
     @cached_property
     def on_host(self) -> list[Column]:
-        """``indices``, for the choices that need no device."""
+        """Return ``indices`` as NumPy arrays, which can be read without waiting for the device."""
         return [index.numpy(force=True) for index in self.indices]
 
     def explicit(self, places: Sequence[Place]) -> Explicit:
-        """For the columns of these weights: whole layers first, then the loose ones."""
-        key = tuple(place.key for place in places)
-        if (found := self._explicit.get(key)) is None:
-            found = self._arranged(torch.cat([place.index.view(-1) for place in places]).unique())
-            if None not in key:
-                self._explicit[key] = found
-        return found
+        """Return how to store the Jacobian's columns for ``places`` as explicit values.
 
-    def _arranged(self, columns: Tensor) -> Explicit:
-        layers, parts, spans, done = self.layer_of[columns], [], {}, 0
+        The result is ``(index, spans, position)``. ``index`` lists the columns: first the whole of
+        each layer that ``places`` touch, then the loose parameters. ``spans`` maps a layer's number
+        to its slice of ``index``, and ``position[j]`` is where parameter ``j`` stands in ``index``.
+        """
+        key = tuple(place.key for place in places)
+        if key in self._explicit:
+            return self._explicit[key]
+        columns = torch.cat([place.index.view(-1) for place in places]).unique()
+        layers = self.layer_of[columns]
+        parts, spans, done = [], {}, 0
         for number in layers[layers >= 0].unique().tolist():
             parts.append(self.indices[number].view(-1))
-            spans[number], done = slice(done, done + len(parts[-1])), done + len(parts[-1])
+            spans[number] = slice(done, done + len(parts[-1]))
+            done = spans[number].stop
         index = torch.cat([*parts, columns[layers < 0]])
         position = torch.empty_like(self.layer_of)
         position[index] = torch.arange(len(index), device=index.device)
+        if None not in key:
+            self._explicit[key] = index, spans, position
         return index, spans, position
 
     def mark(self) -> int:
-        """A number below a million that tells it from other layouts."""
+        """Return a checksum below a million, by which processes can compare their layouts."""
         numbers = torch.cat([self.layer_of + 1, *(index.view(-1) for index in self.indices)])
         return int((numbers * (torch.arange(len(numbers)).to(numbers) % 1021)).sum()) % 999983
 
@@ -80,17 +93,13 @@ class Layout:
 
 
 class Layouts:
-    """Keeps the last one."""
+    """A cache of the last layout, which serves for as long as the routes stay the same."""
 
     def __init__(self) -> None:
-        self._last: tuple[Weights, Layout] | None = None
+        self._last: tuple[object, Layout] | None = None
 
     def of(self, weights: Weights, like: Tensor) -> Layout:
-        last = self._last
-        if not (last and last[0] == weights and _is_like(last[1].layer_of, like[0])):
-            last = self._last = weights, Layout(weights, like)
-        return last[1]
-
-
-def _is_like(a: Tensor, b: Tensor) -> bool:
-    return (a.shape, a.device) == (b.shape, b.device)
+        key = weights, like.shape[1], like.device
+        if self._last is None or self._last[0] != key:
+            self._last = key, Layout(weights, like)
+        return self._last[1]

@@ -1,4 +1,17 @@
-"""The ways to one term's Jacobian. Each gives it with row ``k`` scaled by ``√weightₖ``."""
+"""The routes: the ways to compute the Jacobian of one term of the loss.
+
+A term has ``m`` residuals ``r`` with Gauss–Newton weights ``c``, and there are ``n`` parameters.
+Every route gives the scaled Jacobian ``J = diag(√c) ∂r/∂x``, so that the term's Gauss–Newton matrix
+is ``JᵀJ``. Routes differ in what they assume, and in their count of backward passes:
+
+- ``Backward``    assumes nothing, and takes a pass for each row.
+- ``Forward``     needs a differentiable backward pass, and takes one for each column.
+- ``ByRows``      needs independent samples, and takes a pass for each output of a sample.
+- ``MatrixFree``  gives only products with ``J``, for terms too large for the first two.
+- ``Diagonal``    is for a penalty on single parameters, and takes one pass.
+
+A route holds no graph, so it serves all later iterations. ``choice.py`` picks among them.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -14,7 +27,7 @@ from ..._devices import chunk_for
 from ..._torch_internals import output_dtypes
 from ..squares.nodes import Edge, Node
 from ..squares.terms import Squares
-from .by_rows import Entry, Pass, leaf_entries, seeded
+from .by_rows import FactorPass, Site, colour_seed, leaf_sites
 from .factored import FactoredJacobian, panel_rows
 from .passes import Products, backward_rows
 from .places import Place
@@ -24,7 +37,11 @@ MATRIX_FREE_PASSES = 64  # about what the conjugate gradients of one step take
 
 
 class Block:
-    """One term, as ``[starts, m]`` tensors."""
+    """One term at one point: its residuals, flattened to ``[starts, m]``, and their graph.
+
+    ``starts`` counts the independent problems of a batch, and is 1 for an optimizer. ``axis`` is
+    the axis of ``squares.residuals`` along which they lie, or None for a single start.
+    """
 
     def __init__(self, tape: Tape, squares: Squares, axis: int | None) -> None:
         self.tape, self.squares, self.axis = tape, squares, axis
@@ -32,21 +49,23 @@ class Block:
 
     @cached_property
     def scales(self) -> Tensor:
+        """Return ``√c``, the square roots of the weights, as ``[starts, m]``."""
         return self.flat(self.squares.weights).to(self.tape.x.dtype).sqrt()
 
     def flat(self, values: Tensor) -> Tensor:
+        """Return ``values``, which have the shape of the term's residuals, as ``[starts, m]``."""
         values = values.movedim(self.axis, 0) if self.axis else values
         return values.reshape(len(self.tape.x), -1)
 
     @property
     def precision(self) -> torch.dtype:
-        """That to which its derivatives can be trusted."""
+        """Return the dtype to whose precision the term's derivatives can be trusted."""
         double = self.residuals.dtype is self.tape.x.dtype is torch.float64 and not self.tape.single
         return torch.float64 if double else torch.float32
 
     @cached_property
     def in_half(self) -> bool:
-        """Whether any of it is computed in 16 bits, as under autocast."""
+        """Return whether any part of the term is computed in 16 bits, as under autocast."""
         return any(dtype.itemsize == 2 for node in self.nodes for dtype in output_dtypes(node))
 
     @property
@@ -63,41 +82,44 @@ class Block:
 
     @property
     def rows_at_once(self) -> int:
-        n = self.tape.x.shape[1]
-        return max(chunk_for(CHUNK_BYTES, self.tape.x) // (8 * n), min(n, 512), 1)
+        """Return how many float64 rows of ``J`` fit the cache."""
+        return max(chunk_for(CHUNK_BYTES, self.tape.x) // (8 * self.tape.x.shape[1]), 1)
 
     def pull(self, v: Tensor) -> Tensor:
-        """The true product of ``v`` with the scaled Jacobian."""
+        """Return ``vᵀJ`` as ``[starts, n]``, by a plain backward pass. It checks the routes."""
         return self.tape.pull(self.residuals, (v * self.scales).to(self.residuals.dtype))
 
     def products(self) -> Products:
         return Products(self.tape, self.residuals, self.scales)
 
-    def backward(self, colour: Tensor, entries: list[Entry]) -> Pass:
-        seed = seeded(self.squares.residuals, colour, self.scales[0, colour])
-        return Pass(self.tape, self.root, self.nodes, seed, entries)
+    def factor_pass(self, colour: Tensor, sites: list[Site]) -> FactorPass:
+        """Run one backward pass for the residuals with the flat indices ``colour``."""
+        seed = colour_seed(self.squares.residuals, colour, self.scales[0, colour])
+        return FactorPass(self.tape, self.root, self.nodes, seed, sites)
 
 
 class Route(ABC):
-    name: str
-    order: Tensor | None = None  # of the residuals in the rows, unless it is their own
-    plain = False  # it is what the other routes stand in for, so nothing overrules it
-    has_rows = True
+    """A way to compute a term's scaled Jacobian ``J``."""
+
+    name: str  # as `Result.terms` shows it
+    order: Tensor | None = None  # the index of each row's residual; None if they are in order
+    plain = False  # it is autograd's own answer, which no failed check overrules
+    has_rows = True  # False if it gives only products with vectors
 
     @abstractmethod
     def rows(self, block: Block) -> Iterator[Tensor]:
-        """The scaled Jacobian, in ``[starts, some, n]`` pieces."""
+        """Yield the rows of ``J``, in ``[starts, rows, n]`` pieces."""
 
     @abstractmethod
     def passes(self, block: Block) -> int:
-        """How many backward passes that takes."""
+        """Return how many backward passes the route takes for one Jacobian."""
 
     def weights(self) -> Iterator[tuple[Place, Place | None]]:
-        """The weight matrices that it knows of, each with its bias."""
+        """Yield the place of each weight matrix that the route knows, with that of its bias."""
         return iter(())
 
     def add_to(self, jacobian: FactoredJacobian, block: Block) -> None:
-        """Append the term's rows."""
+        """Append the term's rows to ``jacobian``."""
         everything = torch.arange(jacobian.n, device=block.tape.x.device)
         for piece in self.rows(block):
             for rows in piece[0].split(panel_rows(piece)):
@@ -106,6 +128,8 @@ class Route(ABC):
 
 @dataclass
 class Backward(Route):
+    """Reverse mode: a backward pass for each residual, ``chunk`` at a time by vmap or a loop."""
+
     chunk: int
     vectorize: bool
 
@@ -124,6 +148,11 @@ class Backward(Route):
 
 @dataclass
 class Forward(Route):
+    """A product ``J v`` for each of ``columns``, ``chunk`` at a time by vmap or a loop.
+
+    ``rows`` yields only those columns, so as a term's whole route it must have all ``n``.
+    """
+
     columns: Tensor
     chunk: int
     vectorize: bool
@@ -140,22 +169,24 @@ class Forward(Route):
 
 @dataclass
 class ByRows(Route):
-    colours: list[Tensor]
-    entries: list[list[Entry]]
-    rest: Forward | None = None  # for the parameters on which the rows are coupled
+    """Per-sample gradients: a backward pass for each *colour*, a set of independent residuals."""
+
+    colours: list[Tensor]  # the flat indices of the residuals of each pass
+    sites: list[list[Site]]  # for each colour: the operations that take a weight
+    rest: Forward | None = None  # for the columns that the sites do not give
 
     def __post_init__(self) -> None:
         self.name = "rows" if self.rest is None else f"rows, and {self.rest.name}"
         self.order = torch.cat(self.colours)
 
     def _uses(self, block: Block, size: int) -> Iterator[tuple[list[Use], int]]:
-        """Those of at most ``size`` rows at a time, with the number of rows."""
+        """Yield the factors of at most ``size`` rows at a time, with the count of those rows."""
         rest = None if self.rest is None else next(self.rest.rows(block))[0]
-        for colour, entries in zip(self.colours, self.entries, strict=True):
-            backward = block.backward(colour, entries)
+        for colour, sites in zip(self.colours, self.sites, strict=True):
+            factors = block.factor_pass(colour, sites)
             for first in range(0, len(colour), size):
                 some = colour[first : first + size]
-                uses = backward.uses(first, first + len(some))
+                uses = factors.uses(first, first + len(some))
                 if self.rest is not None and rest is not None:
                     uses.append(explicit(self.rest.columns, rest[some]))
                 yield uses, len(some)
@@ -169,10 +200,10 @@ class ByRows(Route):
         return len(self.colours) + (0 if self.rest is None else self.rest.passes(block))
 
     def weights(self) -> Iterator[tuple[Place, Place | None]]:
-        for entries in {id(entries): entries for entries in self.entries}.values():
-            for entry in leaf_entries(entries):
-                if isinstance(entry.weight, Place) and entry.layer.has_inputs:
-                    yield entry.weight, entry.bias
+        for sites in {id(sites): sites for sites in self.sites}.values():
+            for site in leaf_sites(sites):
+                if isinstance(site.weight, Place) and site.layer.has_inputs:
+                    yield site.weight, site.bias
 
     def add_to(self, jacobian: FactoredJacobian, block: Block) -> None:
         for uses, count in self._uses(block, panel_rows(block.tape.x)):
@@ -181,7 +212,7 @@ class ByRows(Route):
 
 @dataclass
 class MatrixFree(Route):
-    """For many coupled rows: only ``J v`` and ``Jᵀu``, at one pass each."""
+    """Only the products ``J v`` and ``Jᵀu``, at one pass each, for many coupled residuals."""
 
     matrices: list[Place]
 
@@ -204,15 +235,19 @@ class MatrixFree(Route):
 
 @dataclass
 class Diagonal:
-    """Each residual depends on one parameter, and each parameter on one residual: a penalty."""
+    """The route of a penalty, in which residuals and parameters are paired one to one.
 
-    owners: Tensor  # of the parameters; −1 for none
+    ``JᵀJ`` is then diagonal. The term adds no rows to the Jacobian, so this is no ``Route``.
+    """
+
+    owners: Tensor  # [n]: the residual that depends on each parameter, or −1
 
     name, plain = "diagonal", False
 
     def slopes(self, block: Block) -> Tensor:
+        """Return the one nonzero entry of each column of ``J``, or zero, as ``[starts, n]``."""
         return block.pull(torch.ones_like(block.scales))
 
     def product(self, slopes: Tensor, v: Tensor) -> Tensor:
-        """``vᵀJ``."""
+        """Return ``vᵀJ``, given the ``slopes`` of ``J``."""
         return slopes * v[:, self.owners] * (self.owners >= 0)

@@ -1,4 +1,9 @@
-"""The uses of a weight, whose outer products add up to its block of a Jacobian."""
+"""Derivatives by a weight as sums of outer products, and how to multiply them out.
+
+A *use* is the contribution of one operation that takes the weight. A weight that is shared, or that
+is differentiated through as in a PDE residual, has several uses. Their sum is the weight's *block*:
+the columns of the Jacobian that belong to it.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -11,21 +16,25 @@ from .places import Place
 
 
 class Use(NamedTuple):
-    """Gives residual ``k`` the derivative ``Σᵢ delta[k, i] ⊗ inputs[k, i]`` by a weight."""
+    """Adds ``Σᵢ delta[k, i] ⊗ inputs[k, i]`` to the derivative of residual ``k`` by a weight.
+
+    ``i`` runs over the *group* of the layer's rows that belong to one residual, such as the pixels
+    of one image or the tokens of one sequence.
+    """
 
     place: Place
     delta: Tensor  # [residuals, group, p]
-    inputs: Tensor | None = None  # [residuals, group, q], unless they are 1
-    bias: Place | None = None  # of a weight with the same δ, whose inputs are 1
+    inputs: Tensor | None = None  # [residuals, group, q]; None stands for ones, with q = 1
+    bias: Place | None = None  # that of a bias, whose derivative is Σᵢ delta[k, i]
 
 
 def explicit(index: Tensor, values: Tensor) -> Use:
-    """The ``[residuals, columns]`` values of the columns with these numbers."""
+    """Return a use that holds the columns ``index`` of ``J`` as ``[residuals, columns]``."""
     return Use(Place(index.view(-1, 1)), values.unsqueeze(1))
 
 
-def with_biases(uses: Iterable[Use]) -> Iterator[Use]:
-    """The uses, with each bias as one of its own."""
+def _split_biases(uses: Iterable[Use]) -> Iterator[Use]:
+    """Yield the uses, with each bias as a separate use."""
     for use in uses:
         yield use._replace(bias=None)
         if use.bias is not None:
@@ -33,31 +42,34 @@ def with_biases(uses: Iterable[Use]) -> Iterator[Use]:
 
 
 def _sides(use: Use) -> tuple[Tensor, Tensor | None]:
-    """The factors in the order of the axes of the place."""
-    flipped = use.place.transposed and use.inputs is not None
-    return (use.inputs, use.delta) if flipped else (use.delta, use.inputs)  # type: ignore[return-value]
+    """Return the two factors of ``use``, in the order of the axes of ``use.place.index``."""
+    if use.place.transposed and use.inputs is not None:
+        return use.inputs, use.delta
+    return use.delta, use.inputs
+
+
+def _concatenated(factors: tuple[Tensor, ...]) -> Tensor:
+    return torch.cat(factors, dim=1) if len(factors) > 1 else factors[0]
 
 
 def blocks(uses: Iterable[Use], dtype: torch.dtype) -> Iterator[tuple[Place, Tensor]]:
-    """Each weight's ``[residuals, p q]`` block."""
+    """Yield each weight's place, and its ``[residuals, p q]`` block summed over its uses."""
     groups: dict[object, list[Use]] = defaultdict(list)
-    for use in with_biases(uses):
+    for use in _split_biases(uses):
         groups[use.place.key or id(use.place), use.inputs is None].append(use)
     for group in groups.values():
-        left, *right = (
-            (torch.cat(parts, 1) if len(parts) > 1 else parts[0]).to(dtype)
-            for parts in zip(*map(_sides, group), strict=True)
-            if parts[0] is not None
-        )
-        if not right:
+        lefts, rights = zip(*map(_sides, group), strict=True)
+        left = _concatenated(lefts).to(dtype)
+        if rights[0] is None:
             block = left[:, 0] if left.shape[1] == 1 else left.sum(1)
         else:
-            block = left.mT * right[0] if left.shape[1] == 1 else torch.bmm(left.mT, right[0])
+            right = _concatenated(rights).to(dtype)
+            block = left.mT * right if left.shape[1] == 1 else torch.bmm(left.mT, right)
         yield group[0].place, block.flatten(1)
 
 
 def add_rows(rows: Tensor, uses: Iterable[Use]) -> Tensor:
-    """Add the uses to ``[residuals, n]`` rows of the Jacobian."""
+    """Add the uses in place to ``[residuals, n]`` rows of the Jacobian, and return those rows."""
     for place, block in blocks(uses, rows.dtype):
         if place.first is None:
             rows.index_add_(1, place.index.view(-1), block)
@@ -67,8 +79,8 @@ def add_rows(rows: Tensor, uses: Iterable[Use]) -> Tensor:
 
 
 def add_product(total: Tensor, squares: Tensor, v: Tensor, uses: Iterable[Use]) -> None:
-    """Add ``vᵀJ`` to the flat ``total``, and the squares of that sum's terms to ``squares``."""
-    for use in with_biases(uses):
+    """Add ``vᵀJ`` to ``total``, and the squares of its summands to ``squares``, both ``[n]``."""
+    for use in _split_biases(uses):
         left, right = _sides(use)
         left = (left.to(v) * v[:, None, None]).flatten(0, 1)
         right = left.new_ones(len(left), 1) if right is None else right.to(v).flatten(0, 1)

@@ -1,11 +1,12 @@
-"""The losses whose curvature is known, each as residuals ``r`` with weights ``c``.
+"""The Gauss–Newton curvature of each known loss operation, as residuals ``r`` with weights ``c``.
 
-A finder takes a node, and returns None or a reader. The reader takes ``u``, the derivative of the
-whole loss by the node's output, and returns the pairs ``(r, c)`` that give the node's share of the
-Gauss–Newton matrix as ``Σ c ∇r ∇rᵀ``.
+A *finder* takes an autograd node, and returns None if the node is not the loss that it looks for.
+Otherwise it returns a *reader*. The reader takes ``u``, the derivative of the whole loss by the
+node's output, and returns pairs ``(r, c)`` that give the node's share of the matrix as
+``Σ c ∇r ∇rᵀ``. To support another loss, write its finder and list it in ``FINDERS``.
 
-For an even function ``ρ(r)``, ``c = u ρ'(r)/r``: the parabola through the origin that touches it,
-as in iteratively reweighted least squares. For a likelihood it is the Fisher information.
+For an even function ``ρ(r)`` the weight is ``c = u ρ'(r)/r``, as in iteratively reweighted least
+squares. For a likelihood, ``c`` is ``u`` times the Fisher information.
 """
 
 from collections.abc import Callable
@@ -21,15 +22,17 @@ Reader = Callable[[Tensor], list[tuple[Tensor, Tensor]]]
 Finder = Callable[[Node], Reader | None]
 
 _MEAN = 1  # torch's code for reduction="mean"
+# Operations that may stand between a sigmoid or softmax and its logarithm, as in log(1 − p[i]).
 _PICKS = RESHAPES | {"Add", "Clamp", "ClampMin", "Gather", "Index", "Neg", "Rsub", "Select", "Sub"}
 
 
 def signed(r: Tensor) -> Tensor:
-    """``z`` for ``|z|``, which has the same square and no kink."""
+    """Return ``z`` if ``r`` is ``|z|``, which has the same square but a kink, or else ``r``."""
     return saved(r.grad_fn, "self") if kind(r.grad_fn) == "Abs" else r
 
 
 def _power(node: Node) -> Reader | None:
+    """Return the reader of ``rᵖ`` for an even constant ``p``, with ``c = u p rᵖ⁻²``."""
     if node.next_functions[0][0] is None or len(inputs(node)) > 1:
         return None
     r, p = saved(node, "self"), saved(node, "exponent")
@@ -39,8 +42,8 @@ def _power(node: Node) -> Reader | None:
     return lambda u: [(signed(r), 2 * u if p == 2 else p * u * r.detach() ** (p - 2))]
 
 
-def _spread(node: Node, values: Tensor) -> Tensor:
-    """The output of a reduction, in a shape that broadcasts to its input."""
+def _broadcastable(node: Node, values: Tensor) -> Tensor:
+    """Reshape ``values``, shaped as the output of a reduction, to broadcast to its input."""
     dims, ndim = saved(node, "dim"), saved(node, "self").ndim
     if dims and ndim and not saved(node, "keepdim"):
         for dim in sorted(_axis(dim, ndim) for dim in dims):
@@ -53,55 +56,65 @@ def _axis(dim: int, ndim: int) -> int:
 
 
 def _norm(node: Node) -> Reader | None:
+    """Return the reader of a Euclidean norm or distance ``‖r‖``, with ``c = u/‖r‖``."""
     if saved(node, "ord" if kind(node) == "LinalgVectorNorm" else "p") not in (2, None):
         return None
     r = saved(node, "self")
     r = r - saved(node, "other") if kind(node) == "Dist" else r
-    return lambda u: [(signed(r), _spread(node, u / saved(node, "result").detach()))]
+    return lambda u: [(signed(r), _broadcastable(node, u / saved(node, "result").detach()))]
 
 
 def _hypot(node: Node) -> Reader:
+    """Return the reader of ``√(a² + b²)``, whose residuals are ``a`` and ``b``."""
     size = saved(node, "result").detach()
     sides = [saved(node, name) for name in ("self", "other")]
     return lambda u: [(side.expand_as(size), u / size) for side in sides if side.requires_grad]
 
 
 def _variance(node: Node) -> Reader:
+    """Return the reader of a variance or standard deviation, with the residuals ``x − mean x``."""
+
     def read(u: Tensor) -> list[tuple[Tensor, Tensor]]:
         values, correction = saved(node, "self"), saved(node, "correction")
         dims = [_axis(dim, values.ndim) for dim in saved(node, "dim") or ()]
         count = values.numel() // u.numel() - (1 if correction is None else correction)
         u = u / saved(node, "result").detach() if kind(node) == "Std" else 2 * u
-        return [(values - values.mean(dims or None, keepdim=True), _spread(node, u) / count)]
+        return [(values - values.mean(dims or None, keepdim=True), _broadcastable(node, u) / count)]
 
     return read
 
 
-def _each(node: Node, u: Tensor, like: Tensor) -> Tensor:
-    """``u`` for each element of a loss with ``reduction=`` and perhaps ``weight=``."""
+def _per_element(node: Node, u: Tensor, like: Tensor) -> Tensor:
+    """Return ``u`` for each element of ``like``, after a loss's ``reduction=`` and ``weight=``."""
     u = u / like.numel() if saved(node, "reduction") == _MEAN else u
     weight = saved(node, "weight")
     return u if weight is None else u * weight
 
 
-def _difference(weight: Callable[[Node, Tensor], Tensor | float]) -> Finder:
+def _loss_of_difference(weight: Callable[[Node, Tensor], Tensor | float]) -> Finder:
+    """Return the finder of ``ρ(input − target)``, given ``weight(node, r) = ρ'(r)/r``."""
+
     def find(node: Node) -> Reader:
         r = saved(node, "self") - saved(node, "target")
-        return lambda u: [(r, _each(node, u, r) * weight(node, r.detach()))]
+        return lambda u: [(r, _per_element(node, u, r) * weight(node, r.detach()))]
 
     return find
 
 
-def _huber(node: Node, r: Tensor) -> Tensor:
+def _huber_weight(node: Node, r: Tensor) -> Tensor:
     return saved(node, "delta") / r.abs().clamp_min(saved(node, "delta"))
 
 
-def _smooth_l1(node: Node, r: Tensor) -> Tensor:
+def _smooth_l1_weight(node: Node, r: Tensor) -> Tensor:
     return 1 / r.abs().clamp_min(saved(node, "beta"))
 
 
 def _categorical(log_p: Tensor, by_log_p: Tensor, dims: list[int]) -> list[tuple[Tensor, Tensor]]:
-    """``s (diag p − p pᵀ) = Σ s p ∇log p ∇log pᵀ``, where ``s`` is the weight of the labels."""
+    """Return the residuals ``log p`` and the weights ``s p`` of a cross-entropy over ``dims``.
+
+    ``by_log_p`` is the derivative of the loss by ``log p``, and ``s`` is minus its sum over the
+    classes. The Hessian in the logits is ``s (diag p − p pᵀ) = Σ s p ∇log p ∇log pᵀ``.
+    """
     axes = [_axis(dim, log_p.ndim) for dim in dims]
     return [(log_p, -by_log_p.sum(axes, keepdim=True) * log_p.detach().exp())]
 
@@ -111,36 +124,39 @@ def _log_softmax(node: Node) -> Reader:
 
 
 def _logsumexp(node: Node) -> Reader:
-    log_p = saved(node, "self") - _spread(node, saved(node, "result"))
-    return lambda u: [(log_p, _spread(node, u) * log_p.detach().exp())]
+    """Return the reader of ``log Σ exp z``, whose Hessian is ``diag p − p pᵀ``."""
+    log_p = saved(node, "self") - _broadcastable(node, saved(node, "result"))
+    return lambda u: [(log_p, _broadcastable(node, u) * log_p.detach().exp())]
 
 
-def _bernoulli(z: Tensor) -> Tensor:
+def _bernoulli_variance(z: Tensor) -> Tensor:
+    """Return ``p (1 − p)`` for ``p = sigmoid(z)``: the Fisher information of the logit ``z``."""
     return z.detach().sigmoid() * (-z.detach()).sigmoid()
 
 
-def _per_probability(p: Tensor) -> Tensor:
+def _inverse_variance(p: Tensor) -> Tensor:
+    """Return ``1/(p (1 − p))``: the Fisher information of the probability ``p``."""
     return 1 / (p.detach() * (1 - p.detach())).clamp_min(_LEAST_VARIANCE)
 
 
-def _binary(node: Node) -> Reader:
+def _binary_cross_entropy(node: Node) -> Reader:
     p = saved(node, "self")
-    return lambda u: [(p, _each(node, u, p) * _per_probability(p))]
+    return lambda u: [(p, _per_element(node, u, p) * _inverse_variance(p))]
 
 
 def _binary_logits(node: Node) -> Reader:
     z, positive = saved(node, "self"), saved(node, "pos_weight")
     extra = 1 if positive is None else 1 + (positive - 1) * saved(node, "target").detach()
-    return lambda u: [(z, _each(node, u, z) * extra * _bernoulli(z))]
+    return lambda u: [(z, _per_element(node, u, z) * extra * _bernoulli_variance(z))]
 
 
 def _log_sigmoid(node: Node) -> Reader:
     z = saved(node, "self")
-    return lambda u: [(z, -u * _bernoulli(z))]
+    return lambda u: [(z, -u * _bernoulli_variance(z))]
 
 
 def _logarithm(node: Node) -> Reader | None:
-    """``log cosh``, and the cross-entropies that are written out by hand."""
+    """Return the reader of ``log cosh r``, or of the logarithm of a sigmoid or a softmax."""
     below, q = inputs(node)[0][0], saved(node, "self")
     if kind(below) == "Cosh":
         r = saved(below, "self")
@@ -148,7 +164,7 @@ def _logarithm(node: Node) -> Reader | None:
     while kind(below) in _PICKS and len(inputs(below)) == 1:
         below = inputs(below)[0][0]
     if kind(below) == "Sigmoid":
-        return lambda u: [(q, -u * _per_probability(q))]
+        return lambda u: [(q, -u * _inverse_variance(q))]
     if kind(below) != "Softmax":
         return None
 
@@ -161,18 +177,18 @@ def _logarithm(node: Node) -> Reader | None:
     return read
 
 
-# For each kind of node, the name that the user sees and the finder.
+# For each kind of node: the kind of term, as `Result.terms` shows it, and its finder.
 FINDERS: dict[str, tuple[str, Finder]] = {
     "Pow": ("square", _power),
-    "MseLoss": ("square", _difference(lambda node, r: 2.0)),
+    "MseLoss": ("square", _loss_of_difference(lambda node, r: 2.0)),
     **dict.fromkeys(("LinalgVectorNorm", "Norm", "Dist"), ("norm", _norm)),
     "Hypot": ("norm", _hypot),
     **dict.fromkeys(("Var", "Std"), ("variance", _variance)),
-    "HuberLoss": ("Huber", _difference(_huber)),
-    "SmoothL1Loss": ("Huber", _difference(_smooth_l1)),
+    "HuberLoss": ("Huber", _loss_of_difference(_huber_weight)),
+    "SmoothL1Loss": ("Huber", _loss_of_difference(_smooth_l1_weight)),
     "LogSoftmax": ("cross-entropy", _log_softmax),
     "Logsumexp": ("cross-entropy", _logsumexp),
-    "BinaryCrossEntropy": ("binary cross-entropy", _binary),
+    "BinaryCrossEntropy": ("binary cross-entropy", _binary_cross_entropy),
     "BinaryCrossEntropyWithLogits": ("binary cross-entropy", _binary_logits),
     "LogSigmoid": ("binary cross-entropy", _log_sigmoid),
     "Log": ("log-likelihood", _logarithm),

@@ -1,4 +1,8 @@
-"""Squares that are written as products: ``e * e``, ``e @ e``, ``w * e * e``, ``e @ A @ e``."""
+"""Recognises squares that are written as products: ``e * e``, ``w * e * e``, ``e @ A @ e``.
+
+``product`` is a finder in the sense of ``losses.py``. It returns a reader, which maps ``u``, the
+derivative of the loss by the product, to pairs of residuals and their Gauss–Newton weights.
+"""
 
 import torch
 from torch import Tensor
@@ -12,11 +16,13 @@ from .nodes import PRODUCTS, RESHAPES, Edge, Node, inputs, kind, shape_of
 
 # With one operand that needs a gradient, these are affine in it.
 _AFFINE = RESHAPES | PRODUCTS | {"Add", "Conj", "Div", "Expand", "Neg", "Rsub", "Sub"}
+# The name under which a product saves its second operand, unless that is "mat2".
 _SECOND = {"Mul": "other", "Vdot": "other", "Dot": "tensor", "Mv": "vec"}
-_LARGEST_FORM = 4096
+_LARGEST_FORM = 4096  # the most rows of a full matrix A, whose eigendecomposition takes cubic time
 
 
 def product(node: Node) -> Reader | None:
+    """Return a reader if the two factors of ``node`` are equal, or are affine in one tensor."""
     if len(operands := inputs(node)) != 2:
         return None
     a, b = saved(node, "self"), saved(node, _SECOND.get(kind(node), "mat2"))
@@ -31,7 +37,7 @@ def product(node: Node) -> Reader | None:
 
 
 def _affine_sources(edge: Edge) -> list[Edge]:
-    """The tensors that this one is an affine function of, nearest first."""
+    """Return the tensors that the one at ``edge`` is an affine function of, nearest first."""
     chain = [edge]
     while kind(node := chain[-1][0]) in _AFFINE and len(inputs(node)) == 1:
         if kind(node) == "Div" and node.next_functions[0][0] is None:
@@ -41,7 +47,7 @@ def _affine_sources(edge: Edge) -> list[Edge]:
 
 
 def _written_twice(node: Node, a: Tensor, b: Tensor) -> Reader | None:
-    """``(f(x) − y) * (f(x) − y)``, where the factors share their values and nothing else."""
+    """Return a reader for ``(f(x) − y) * (f(x) − y)``: two tensors that have equal values."""
     inner = kind(node) in ("Mm", "Bmm")
     if inner and (a.shape[-2], b.shape[-1]) != (1, 1):
         return None
@@ -56,7 +62,12 @@ def _same_but_for_rounding(a: Tensor, b: Tensor) -> bool:
 
 
 def _quadratic_form(node: Node, source: Edge, u: Tensor) -> list[tuple[Tensor, Tensor]]:
-    """A product that is quadratic in ``e``, so that its gradient is ``H (e − e₀)``."""
+    """Return the residuals and weights of a product that is quadratic in the tensor ``e``.
+
+    ``e`` is at ``source``, and the gradient of ``u`` times the product is ``H (e − e₀)``. A
+    diagonal ``H`` gives the residuals ``e − e₀``, with its diagonal as the weights. A full ``H`` is
+    diagonalised first, and gives no pair if it is complex or too large.
+    """
     output, e = GradientEdge(node, 0), GradientEdge(*source)
     (gradient,) = torch.autograd.grad([output], [e], [u], create_graph=True)
 
