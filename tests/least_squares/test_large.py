@@ -184,11 +184,17 @@ def test_max_size_limits_every_matrix():
     assert largest.values <= 260**2
 
 
-def test_what_cannot_fit_is_refused_before_any_route_is_tried(monkeypatch):
-    monkeypatch.setattr("torch_newtonopt._least_squares.router.routes_for", None)
-    model, data = tanh_network(2, 30, 30, 1), samples(600)
+def test_what_cannot_fit_is_refused_before_any_route_is_tried():
+    model, data, passes = tanh_network(2, 30, 30, 1), samples(600), []
+
+    def loss(model):
+        outputs = model(data[0])
+        outputs.register_hook(passes.append)
+        return functional.mse_loss(outputs, data[1])
+
     with pytest.raises(ValueError, match=r"600 × 100 matrix.*max_size=200"):
-        trained(model, lambda m: mse(m, data), max_size=200)
+        trained(model, loss, max_size=200)
+    assert len(passes) == 1  # the closure's own
 
 
 @pytest.mark.parametrize("calls", [0, 12])

@@ -1,16 +1,19 @@
 """The factored products, the chosen columns and the iterative step, against a dense Jacobian."""
 
+from unittest.mock import Mock
+
 import pytest
 import torch
 from shapes import CASES, expected, points, problem
 from support import linearized
 
+from torch_newtonopt._closures.ranks import unshared
 from torch_newtonopt._least_squares import regimes
 from torch_newtonopt._least_squares.jacobians import choice, factored
-from torch_newtonopt._least_squares.solvers import choice as solvers
 from torch_newtonopt._least_squares.solvers.base import SolverState
 from torch_newtonopt._least_squares.solvers.basis import principal_basis
 from torch_newtonopt._least_squares.solvers.bounded import stiffened
+from torch_newtonopt._least_squares.solvers.principal import Allowance, PrincipalColumns
 
 pytestmark = pytest.mark.filterwarnings("ignore:the Jacobian of")
 F64 = torch.float64
@@ -72,14 +75,12 @@ def test_products_columns_and_steps(name):
 @pytest.mark.parametrize("name", ["plain", "unknown coefficients", "conv2d", "operator", "tied"])
 @pytest.mark.parametrize("seed", [1, 2])
 @pytest.mark.parametrize("pattern", ["none", "decay", "held", "all different"])
-def test_with_all_columns_the_step_is_exact(name, seed, pattern, monkeypatch):
-    monkeypatch.setattr(
-        solvers.Size, "wanted", lambda size, solver_state: size.n
-    )  # also beyond the rank
+def test_with_all_columns_the_step_is_exact(name, seed, pattern):
     model, true = built(name, seed=seed)
     n = true.shape[1]
+    system = PrincipalColumns(model.jacobian, Allowance(n, n, 20, 1.0, False), unshared)
     g, fixed, damping = draw(n), torch.zeros(1, n, dtype=F64), torch.full((1, n), 1e-3, dtype=F64)
-    model.system.factor(fixed, damping)  # in a basis that the pattern may not keep
+    system.factor(fixed, damping)  # in a basis that the pattern may not keep
     if pattern == "decay":
         fixed[:, n // 3 :] = 0.5
     elif pattern == "held":
@@ -88,8 +89,7 @@ def test_with_all_columns_the_step_is_exact(name, seed, pattern, monkeypatch):
     elif pattern == "all different":
         fixed = draw(n, 3).exp()
     solution = torch.linalg.solve(true.T @ true + (fixed + damping)[0].diag(), g[0])
-    assert model.system.allowance.columns == n
-    torch.testing.assert_close(model.system.factor(fixed, damping).solve(g)[0], solution)
+    torch.testing.assert_close(system.factor(fixed, damping).solve(g)[0], solution)
 
 
 @pytest.mark.parametrize("name", ["plain", "several outputs", "unknown coefficients"])
@@ -100,7 +100,7 @@ def test_a_partial_step_keeps_its_promise_and_beats_its_block(name):
     matrix = true.T @ true + damping[0].diag()
     factor = system.factor(0 * damping, damping)
     v = factor.solve(g)[0]
-    torch.testing.assert_close(v @ matrix @ v, g[0] @ v)  # on which the predicted fall rests
+    torch.testing.assert_close(v @ matrix @ v, g[0] @ v)  # on which the predicted decrease rests
     basis, _, chosen = system._prepared
     block = rotation(basis, n)[:, chosen.numbers]
     torch.testing.assert_close(block.T @ (matrix @ v - g[0]), 0 * block[0], rtol=0, atol=1e-8)
@@ -119,6 +119,42 @@ def test_a_bend_is_that_of_the_dense_formula():
     second = 2 / h * (change / h - step @ true.T)
     solution = torch.linalg.solve(true.T @ true + damping[0].diag(), (second @ true)[0])
     torch.testing.assert_close(bend[0], solution)
+
+
+def test_a_step_takes_three_directions_however_little_they_gain_and_no_spare_product():
+    model, true = built("plain")
+    n = true.shape[1]
+    factor = model.system.factor(torch.zeros(1, n, dtype=F64), torch.full((1, n), 1e6, dtype=F64))
+    model.jacobian.times = products = Mock(wraps=model.jacobian.times)
+    step = -factor.solve(draw(n))
+    factor.bends(model.jacobian, step)
+    model.system.times(0 * step)
+    assert products.call_count == 3
+
+
+@pytest.mark.parametrize(("damping", "needs_double"), [(1.0, False), (1e-12, True)])
+def test_a_small_damping_asks_for_factors_in_float64(damping, needs_double):
+    model, true = built("plain")
+    ones, state = torch.ones(1, true.shape[1], dtype=F64), SolverState()
+    model.system.factor(0 * ones, damping * ones).advise(state)
+    assert state.needs_double == needs_double
+
+
+def test_rescaling_damps_the_short_columns_less():
+    model, true = built("plain")
+    ones = torch.ones(1, true.shape[1], dtype=F64)
+    allowance = Allowance(20, 20, 20, 1.0, rescales=True, rotates=False)
+    system = PrincipalColumns(model.jacobian, allowance, unshared)
+    damping = system.factor(0 * ones, ones).damped(ones)[0]
+    lengths = true.square().sum(0)
+    torch.testing.assert_close(damping, (lengths / lengths.max() + 1e-8) ** 0.3)
+
+
+def test_a_weight_that_the_sample_of_rows_misses_still_has_a_column():
+    x = torch.eye(3000, 40, dtype=F64)  # each weight has a part in one row
+    module = torch.nn.Linear(40, 1, dtype=F64)
+    model, _ = linearized(module, lambda: (module(x) - 1).square().sum())
+    assert 0 < model.columns.min() < 1e-20
 
 
 def test_a_new_damping_forms_no_new_columns():

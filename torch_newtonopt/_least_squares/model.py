@@ -14,7 +14,6 @@ from .linearization import DenseJacobian, Linearization, Terms
 from .solvers.base import SolverState, System
 from .solvers.basis import rotation_work
 from .solvers.choice import Size, choose_solver, exact_system, factored_system
-from .solvers.direct import Dual
 from .solvers.principal import PrincipalColumns
 
 # An exact solver gets a dense Jacobian of up to this many values, or of up to four times those of
@@ -56,7 +55,7 @@ class Request:
         """Return the form in which the cheapest solver wants the Jacobian of these terms."""
         size = self.size(terms, n, batched)
         kind = choose_solver(size, self.solver_state)
-        small = kind is Dual or (kind.exact and terms.m * n <= max(_DENSE_VALUES, 4 * n * n))
+        small = kind.exact and terms.m * n <= max(_DENSE_VALUES, 4 * n * n)
         if batched or (small and not self.shared):
             return Storage.DENSE
         for term in terms:
