@@ -148,6 +148,17 @@ def test_a_long_chain_is_solved_without_a_matrix():
     assert (result.x - 1).abs().max() < 1e-8
 
 
+def test_a_stiff_chain_gets_more_conjugate_gradients_than_principal_columns_do():
+    """With their 20 steps, the loss is still near 380."""
+    wave = torch.linspace(0, 6, 3000, dtype=F64).sin()
+
+    def loss(p):
+        return (300 * p.diff()).square().sum() + (p.tanh() - wave / 2).square().sum()
+
+    result = no.minimize(loss, 0 * wave, LM, max_iter=12)
+    assert (result.solver, result.loss < 220) == ("matrix-free", True)
+
+
 def test_products_that_autograd_gets_wrong_are_not_used(monkeypatch):
     class Twice(torch.autograd.Function):
         @staticmethod
