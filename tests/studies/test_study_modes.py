@@ -14,7 +14,11 @@ from torch import nn
 from torch.nn.functional import mse_loss
 
 import torch_newtonopt as no
-from torch_newtonopt._studies.problems.draws import generator_states
+
+
+def generator_states():
+    numpy = np.random.get_state()
+    return torch.get_rng_state().tolist(), random.getstate(), numpy[1].tolist(), numpy[2:]
 
 
 class Noisy(torch.optim.SGD):

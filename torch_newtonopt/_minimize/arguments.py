@@ -1,4 +1,4 @@
-"""The ``args`` of a function, in the first form that it can run with."""
+"""Passes the user's ``args`` to a loss, converted to tensors if it cannot take them as they are."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,19 +13,25 @@ _TYPE_ERRORS = (AttributeError, IndexError, RuntimeError, TypeError, ValueError)
 
 
 class WithArguments:
-    """``fn(x, ..., *args)``. The first call tries the arguments as they are, then as tensors."""
+    """The function ``(*leading) -> fn(*leading, *args)``.
+
+    The first call tries ``args`` as they were given, and then each of their conversions to tensors
+    on the device of ``like``. Later calls keep to the first form that ran.
+    """
 
     def __init__(self, fn: Callable[..., Any], args: Any, like: Tensor) -> None:
-        self._fn, self._args = fn, args if isinstance(args, tuple) else (args,)
-        self._like, self._settled = like, not self._args
+        self._fn, self._like = fn, like
+        self._args = args if isinstance(args, tuple) else (args,)
+        self._form_is_known = not self._args
 
-    def __call__(self, *first: Any) -> Any:
-        if self._settled:
-            return self._fn(*first, *self._args)
+    def __call__(self, *leading: Any) -> Any:
+        if self._form_is_known:
+            return self._fn(*leading, *self._args)
         errors = []
         try:
-            if isinstance(loss := self._fn(*first, *self._args), Tensor):
-                self._settled = True
+            loss = self._fn(*leading, *self._args)
+            if isinstance(loss, Tensor):
+                self._form_is_known = True
                 return loss
         except _TYPE_ERRORS as error:
             errors.append(error)
@@ -33,16 +39,16 @@ class WithArguments:
             if all(new is old for new, old in zip(args, self._args, strict=True)):
                 continue
             try:
-                loss = self._fn(*first, *args)
+                loss = self._fn(*leading, *args)
             except _TYPE_ERRORS as error:
                 errors.append(error)
                 continue
             if warning is not None:
                 warn(warning)
-            self._args, self._settled = args, True
+            self._args, self._form_is_known = args, True
             return loss
         if not errors:
-            return loss
+            return loss  # it is no tensor, which the objective refuses by name
         cause = likeliest_cause(errors)
         if len(errors) > 1:
             cause.add_note("The function fails with args as they are given, and as tensors.")

@@ -1,4 +1,4 @@
-"""The method of a ``minimize`` or a ``multistart`` that names none."""
+"""Chooses the method for a call of ``minimize`` or ``multistart`` that names none."""
 
 import inspect
 from collections.abc import Mapping
@@ -15,24 +15,26 @@ from .._methods.levenberg_marquardt import MAX_SIZE, LevenbergMarquardt
 from .._objectives.base import Objective
 from .._optim.optimizer import Optimizer
 
-_DENSE = 5000  # parameters, above which an n × n matrix costs more time than it saves
-# The work of a quasi-Newton iteration beside its call, in the units of cost.py: a fixed part, and
-# that for each value of its matrix or its pairs.
-_FIXED_WORK, _WORK_PER_VALUE, _VECTORS = 5e6, 20, 50
-_WORTH = 30  # quasi-Newton iterations, which gain about as much as one of Gauss–Newton
+_DENSE_LIMIT = 5000  # parameters, above which an n × n matrix costs more time than it saves
+# The work of a quasi-Newton iteration beside its evaluation, in the units of least squares'
+# cost.py: a fixed part, and a part for each value of Broyden's matrix or of L-BFGS's vectors.
+_FIXED_WORK, _WORK_PER_VALUE, _LBFGS_VECTORS = 5e6, 20, 50
+_QUASI_NEWTON_ITERATIONS = 30  # this many gain about as much as one Gauss–Newton iteration
 _LEAST_SQUARES = (*SQUARES, "Huber")
 
 
 def choose_method(
     probe: Objective | None, x: Tensor, options: Mapping[str, Any]
 ) -> type[Optimizer]:
-    """The first that suits the loss at ``x``, among those that have all these options.
+    """Return the most suitable method for the loss at ``x``, of shape ``[1, n]``.
 
-    It takes one call of ``probe``. Without one, it goes by the size alone.
+    The order is LevenbergMarquardt for a sum of squares whose Jacobian is worth its cost, Broyden
+    for a small ``n``, and LBFGS. A method that lacks one of ``options`` is passed over. ``probe``
+    is called once to record the loss. If it is None, only ``n`` decides.
     """
-    suitable: list[type[Optimizer]] = [Broyden, LBFGS] if x.shape[1] <= _DENSE else [LBFGS]
+    suitable: list[type[Optimizer]] = [Broyden, LBFGS] if x.shape[1] <= _DENSE_LIMIT else [LBFGS]
     tape = None if probe is None else probe.record_loss(x)
-    if tape is not None and is_sum_of_squares(tape, options) and _pays(tape, _sign(options)):
+    if tape is not None and is_sum_of_squares(tape, options) and _gauss_newton_pays(tape, options):
         suitable.insert(0, LevenbergMarquardt)
     able = (kind for kind in suitable if set(options) <= set(inspect.signature(kind).parameters))
     return next(able, suitable[0])
@@ -43,20 +45,24 @@ def _sign(options: Mapping[str, Any]) -> float:
 
 
 def is_sum_of_squares(tape: Tape | None, options: Mapping[str, Any]) -> bool:
-    """Whether the loss is nothing else. Its weights may be zero, as those of masked data are."""
-    if tape is None or not (terms := live_squares(tape, _sign(options))) or tape.partial:
+    """Return whether the recorded loss is only a weighted sum of squares or of Huber terms.
+
+    The weights may be zero, as those of masked data are, but not negative.
+    """
+    if tape is None:
         return False
-    if not all(term.kind in _LEAST_SQUARES for term in terms):
+    terms = live_squares(tape, _sign(options))
+    if not terms or tape.partial or not all(term.kind in _LEAST_SQUARES for term in terms):
         return False
+    # A subtracted square shows weights of zero too, but has weights in the negated loss.
     weightless = [place for place, term in enumerate(terms) if not term.weights.any()]
     negated = live_squares(tape, -_sign(options)) if weightless else []
     return not any(negated[place].weights.any() for place in weightless)
 
 
-def _pays(tape: Tape, sign: float) -> bool:
-    """Whether a Gauss–Newton iteration is worth its cost."""
+def _gauss_newton_pays(tape: Tape, options: Mapping[str, Any]) -> bool:
+    """Return whether a Gauss–Newton iteration costs less than the quasi-Newton ones it saves."""
     n = tape.x.shape[1]
-    other = (
-        2 * pass_work(tape) + _FIXED_WORK + _WORK_PER_VALUE * n * (n if n <= _DENSE else _VECTORS)
-    )
-    return step_work(tape, sign, MAX_SIZE) <= _WORTH * other
+    stored = n * (n if n <= _DENSE_LIMIT else _LBFGS_VECTORS)
+    quasi_newton = 2 * pass_work(tape) + _FIXED_WORK + _WORK_PER_VALUE * stored
+    return step_work(tape, _sign(options), MAX_SIZE) <= _QUASI_NEWTON_ITERATIONS * quasi_newton

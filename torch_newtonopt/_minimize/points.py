@@ -1,4 +1,4 @@
-"""Starts as users give them, and as flat tensors."""
+"""Converts starting points between the forms that users give and the tensors that methods take."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +11,10 @@ from .._optim.bounds import named_limits
 
 
 def as_points(values: Any, name: str) -> Tensor:
-    """A private float32 or float64 copy of a tensor; lists and integers become float64."""
+    """Return a contiguous float32 or float64 copy of ``values``, called ``name`` in errors.
+
+    Lists and integers become float64.
+    """
     refuse_masked(values, name)
     try:
         if hasattr(values, "__array__") and not isinstance(values, Tensor):
@@ -32,7 +35,10 @@ def as_points(values: Any, name: str) -> Tensor:
 
 
 class Start:
-    """The ``x0`` of ``minimize``: a tensor, or a dict of them, which becomes one vector."""
+    """The ``x0`` of ``minimize``, held as the one tensor ``values``.
+
+    The entries of a dict are flattened and joined into a vector, which ``restore`` splits again.
+    """
 
     def __init__(self, x0: Any) -> None:
         self._parts: dict[Any, Tensor] | None = None
@@ -42,19 +48,18 @@ class Start:
         parts = {key: as_points(value, f"x0[{key!r}]") for key, value in x0.items()}
         if not parts:
             raise ValueError("x0 is an empty dict: give at least one value")
-        # Numbers and lists follow the tensors.
-        given = [parts[key] for key, value in x0.items() if _is_floating(value)] or [
-            *parts.values()
-        ]
-        if len(kinds := {f"{part.dtype} on {part.device}" for part in given}) > 1:
-            raise TypeError(
-                f"x0 mixes {' and '.join(sorted(kinds))}: give its tensors one dtype and device"
-            )
+        # Numbers and lists take the dtype and the device of the floating-point tensors.
+        floating = [parts[key] for key, value in x0.items() if _is_float_array(value)]
+        given = floating or list(parts.values())
+        kinds = sorted({f"{part.dtype} on {part.device}" for part in given})
+        if len(kinds) > 1:
+            mixed = " and ".join(kinds)
+            raise TypeError(f"x0 mixes {mixed}: give its tensors one dtype and device")
         self._parts = {key: part.to(given[0]) for key, part in parts.items()}
         self.values = torch.cat([part.view(-1) for part in self._parts.values()])
 
     def restore(self, x: Tensor) -> Any:
-        """Views of ``x`` in the form of ``x0``."""
+        """Return views of the point ``x`` in the form of ``x0``: a tensor or a dict."""
         if self._parts is None:
             return x if x.shape == self.values.shape else x.view(self.values.shape)
         pieces = x.split([part.numel() for part in self._parts.values()])
@@ -62,13 +67,11 @@ class Start:
         return {key: piece.view(part.shape) for (key, part), piece in pairs}
 
     def bounds(self, bounds: Any, count: int = 1) -> Any:
-        """The bounds of ``values``."""
-        return (
-            bounds
-            if self._parts is None or bounds is None
-            else named_limits(bounds, self._parts, count)
-        )
+        """Return ``bounds`` laid out as ``values`` is, for ``count`` starts."""
+        if self._parts is None or bounds is None:
+            return bounds
+        return named_limits(bounds, self._parts, count)
 
 
-def _is_floating(value: Any) -> bool:
+def _is_float_array(value: Any) -> bool:
     return "float" in str(getattr(value, "dtype", "")) and not isinstance(value, float)

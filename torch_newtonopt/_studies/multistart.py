@@ -1,4 +1,4 @@
-"""``multistart``: one method from many starts."""
+"""``multistart``: checks the arguments of a study, runs its starts, and returns the ``Study``."""
 
 import os
 import time
@@ -23,18 +23,19 @@ from .._result import Status
 from .._torch_internals import untraced
 from .problems.buffers import fitted_buffers
 from .problems.criterion import describe_criterion
-from .problems.data import checked_rows, identifying_rows
+from .problems.data import canonical_rows, checked_rows
 from .problems.draws import all_seeded
 from .problems.problem import make_problem
 from .problems.starts import make_starts, module_bounds
 from .results.study import Study
 from .running.job import Job
 from .running.planning import make_plan, sample_rows, tried
-from .running.resuming import as_begun, open_checkpoint, settings_of
+from .running.resuming import describe_settings, resume, without_later_options
 from .running.schedule import run_remaining
 from .running.torch_class import TorchClassMethod
+from .storage.checkpoint import Checkpoint
 
-_VOTERS = 3  # starts, so that one odd row is outvoted
+_SAMPLED_STARTS = 3  # for the choice of a method, so that one with odd data is outvoted
 
 
 @untraced
@@ -102,28 +103,27 @@ def multistart(
     CallerModes.of(torch.device("cpu"), "multistart")  # before inference mode marks any tensor
     if each is not None and data is not None:
         raise TypeError("each takes the place of data: to share inputs, expand them to every start")
-    if checkpoint is not None:
-        options = as_begun(checkpoint, method, options)
+    saved = None if checkpoint is None else Checkpoint(checkpoint)
+    if saved is not None:
+        options = without_later_options(saved, method, options)
     problem = make_problem(fn, loss, data, success)
     given = make_starts(fn, starts, init, shape, seed)
-    of_module, bounds = isinstance(fn, nn.Module), options.get("bounds")
+    bounds = options.get("bounds")
     if isinstance(fn, nn.Module) and bounds is not None:
         bounds = module_bounds(fn, bounds, len(given))
     points, box = inside(given, bounds)
     modes = CallerModes.of(points.device, "multistart")
-    rows = checked_rows(each, len(points), of_module)
-
-    def job_of(method: Any, options: dict[str, Any]) -> Job:
-        runner, decay = _runner(method, points[0], options, box)
-        return Job(problem, runner, decay, seed, torch.get_default_dtype(), modes)
-
+    rows = checked_rows(each, len(points), isinstance(fn, nn.Module))
     with modes.set_aside():
-        job = tried(job_of(LBFGS, {}) if method is None else job_of(method, options), points, rows)
+        # The default method depends on the loss, so LBFGS stands in until that has been called.
+        first, first_options = (LBFGS, {}) if method is None else (method, options)
+        configured, decay = _configure(first, points[0], first_options, box)
+        job = Job(problem, configured, decay, seed, torch.get_default_dtype(), modes)
+        job = replace(tried(job, points, rows), keeps_failures=saved is not None)
         if method is None:
-            method = _chosen(job, points, options)
-            runner, decay = _runner(method, points[0], options, box)
-            job = replace(job, method=runner, decay=decay)
-        job = replace(job, keeps_failures=checkpoint is not None)
+            method = _default_method(job, points, options)
+            configured, decay = _configure(method, points[0], options, box)
+            job = replace(job, method=configured, decay=decay)
         limits, maximize = job.method.limits, job.method.maximize
         about: dict[str, Any] = {
             "label": method.__name__ if label is None else str(label),
@@ -131,13 +131,12 @@ def multistart(
             "by_target": success is not None or limits.target_loss is not None,
             "maximize": maximize,
         }
-        plan, saved = make_plan(job, points, memory_limit), None
+        plan = make_plan(job, points, memory_limit)
         about["criterion"] = describe_criterion(limits, success, maximize)
-        if checkpoint is not None:
-            known_rows = identifying_rows(rows, points, of_module)
-            settings = settings_of(method, options, success, given, known_rows, job)
-            kept = {**about, "starts": given.cpu()}
-            saved = open_checkpoint(checkpoint, *settings, plan, points, kept)
+        if saved is not None:
+            each_rows = canonical_rows(rows, points, isinstance(fn, nn.Module))
+            settings, defaults = describe_settings(method, options, success, given, each_rows, job)
+            resume(saved, settings, defaults, plan, points, {**about, "starts": given.cpu()})
             began -= saved.seconds
         bar_label = about["label"] if progress else None
         table = run_remaining(plan, points, saved, chunk_size, n_jobs, bar_label, began)
@@ -146,33 +145,43 @@ def multistart(
     return study
 
 
-def _chosen(job: Job, starts: Tensor, options: dict[str, Any]) -> type[Optimizer]:
-    """By a start whose loss is of the same kind as that of most."""
+def _default_method(job: Job, starts: Tensor, options: dict[str, Any]) -> type[Optimizer]:
+    """Return the method that ``minimize`` would choose for a typical start.
+
+    With ``each=``, the loss may be a sum of squares for some starts only. A few are sampled, and
+    the choice is made at one that agrees with their majority.
+    """
     with all_seeded(job.seed, starts.device):
-        rows = [slice(row, row + 1) for row in sample_rows(job, starts, _VOTERS).tolist()]
-        probes = [
-            (job.part(row).private().objective(starts[row]), starts[row].flatten(1)) for row in rows
-        ]
+        probes = []
+        for row in sample_rows(job, starts, _SAMPLED_STARTS).tolist():
+            one = slice(row, row + 1)
+            probes.append((job.part(one).private().objective(starts[one]), starts[one].flatten(1)))
         typical = probes[0]
-        if len(probes) == _VOTERS:
+        if len(probes) == _SAMPLED_STARTS:
             votes = [is_sum_of_squares(probe.record_loss(x), options) for probe, x in probes]
             typical = probes[votes.index(mode(votes))]
         return choose_method(*typical, options)
 
 
 def _add_buffers(study: Study, job: Job, starts: Tensor) -> None:
-    if (functions := job.problem.on_module()) and study.best.status != Status.NON_FINITE:
+    """Give a module's study the buffers that go with its best start, for ``load_best``."""
+    functions = job.problem.on_module()
+    if functions and study.best.status != Status.NON_FINITE:
         row = study._best_row()
-        x, surround = study.x[row].to(starts.device), partial(job.surround, starts.device)
-        own = [data[row] for data in job.each]
-        study._buffers = fitted_buffers(functions[0], x, starts[row], own, surround)
+        best, own = study.x[row].to(starts.device), [data[row] for data in job.each]
+        surround = partial(job.surround, starts.device)
+        study._buffers = fitted_buffers(functions[0], best, starts[row], own, surround)
 
 
-def _runner(
+def _configure(
     method: Any, x0: Tensor, options: dict[str, Any], box: Box | None
 ) -> tuple[Method | TorchClassMethod, float]:
+    """Return the method set up with these options and bounds, and its weight decay.
+
+    An optimizer class from outside this library applies any weight decay by itself.
+    """
     torch_class = isinstance(method, type) and issubclass(method, torch.optim.Optimizer)
     if torch_class and not issubclass(method, Optimizer):
         return TorchClassMethod.configure(method, x0, options), 0.0
-    runner, decay = configure(method, x0, {**options, "bounds": None})
-    return replace(runner, box=box), decay
+    configured, decay = configure(method, x0, {**options, "bounds": None})
+    return replace(configured, box=box), decay

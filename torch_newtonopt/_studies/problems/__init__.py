@@ -1,1 +1,1 @@
-"""What a study is of: the loss, its data, the starts and the test of success."""
+"""The problem of a study: its loss, its data, its starts and its test of success."""

@@ -1,4 +1,8 @@
-"""The buffers that go with a start's parameters, such as the statistics of BatchNorm."""
+"""Finds the buffers, such as BatchNorm's statistics, that go with a start's fitted parameters.
+
+A study optimizes parameters alone, and discards what each call writes to the module's buffers.
+``Study.load_best`` needs them, so that the module gives the study's loss after ``eval()``.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,26 +12,27 @@ import torch
 from torch import Tensor, nn
 
 from ..._warn import warn
-from .on_module import OnModule, Own
+from .on_module import OnModule, OwnData
 
-_SAME_LOSS = 1e-3  # of the trained loss, which the written statistics must give again
+_LOSS_RTOL = 1e-3  # how closely evaluation mode must reproduce the loss of training mode
 _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 Buffers = dict[str, Tensor]
 
 
 def fitted_buffers(
-    loss: OnModule, x: Tensor, start: Tensor, own: Own, surround: Callable[[], Any]
+    loss: OnModule, x: Tensor, start: Tensor, own: OwnData, surround: Callable[[], Any]
 ) -> Buffers | None:
-    """The buffers that the loss writes, set so that evaluation mode gives the same loss at ``x``.
+    """Return values of the buffers with which evaluation mode gives the training loss at ``x``.
 
-    None if no such values are found. Every call of the loss runs in ``surround()``.
+    Only the buffers that the loss writes are returned, and None if no such values are found. The
+    loss at ``start`` sets the scale of rounding errors. Every call runs inside ``surround()``.
     """
     before = {k: b for k, b in loss.module.named_buffers() if b.layout == torch.strided}
     if not before:
         return {}
     loss = loss.private()
 
-    def measure(at: Tensor, buffers: Buffers) -> tuple[float, Buffers]:
+    def evaluate(at: Tensor, buffers: Buffers) -> tuple[float, Buffers]:
         values = loss.values(at.clone().requires_grad_())
         values.update({name: buffer.clone() for name, buffer in buffers.items()})
         with surround():
@@ -40,29 +45,29 @@ def fitted_buffers(
     for name, layer in loss.module.named_modules():
         if isinstance(layer, _BATCH_NORMS):
             layer.register_forward_pre_hook(partial(keep_input, name), with_kwargs=True)
-    trained, values = measure(x, {})
+    trained, values = evaluate(x, {})
     written = {k: values[k].detach() for k in before if not torch.equal(values[k], before[k])}
     if not written:
         return {}
     for name, batch in inputs.items():
         if f"{name}.running_mean" in written:
-            # Training normalises by the biased variance, though it keeps a mean of the unbiased.
+            # Training divides by the biased variance, though running_var tracks the unbiased one.
             channels = batch.detach().transpose(0, 1).flatten(1).to(x.dtype)
             written[f"{name}.running_mean"] = channels.mean(1)
             written[f"{name}.running_var"] = channels.var(1, correction=0)
-    rounding = torch.finfo(x.dtype).eps * abs(measure(start, {})[0])
+    rounding = torch.finfo(x.dtype).eps * abs(evaluate(start, {})[0])
     for name in written:
         loss.module.get_submodule(name.rpartition(".")[0]).training = False
-    if not abs(measure(x, written)[0] - trained) <= _SAME_LOSS * abs(trained) + rounding:
+    if not abs(evaluate(x, written)[0] - trained) <= _LOSS_RTOL * abs(trained) + rounding:
         return None
     return {name.partition(".")[2]: buffer.cpu() for name, buffer in written.items()}
 
 
 def load_buffers(module: nn.Module, buffers: Buffers | None) -> None:
+    """Copy ``buffers`` into ``module``, or warn if they are unknown or do not fit it."""
     own = dict(module.named_buffers())
-    if buffers is not None and all(
-        k in own and own[k].shape == b.shape for k, b in buffers.items()
-    ):
+    shapes = {name: buffer.shape for name, buffer in own.items()}
+    if buffers is not None and all(shapes.get(name) == b.shape for name, b in buffers.items()):
         with torch.no_grad():
             for name, buffer in buffers.items():
                 own[name].copy_(buffer)

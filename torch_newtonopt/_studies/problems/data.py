@@ -1,4 +1,4 @@
-"""The data of a study that have a row for each start."""
+"""Checks and converts ``each=``, the data of a study that have one row for each start."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from ..._arrays import Conversion
 
 
 def checked_rows(each: Any, count: int, of_module: bool) -> tuple[Any, ...]:
-    """The parts of ``each``, which are still as the user gave them."""
+    """Return ``each`` as a tuple of arrays or tensors with ``count`` rows, not yet converted."""
     if each is None:
         return ()
     parts = each if isinstance(each, tuple) else (each,)
@@ -30,8 +30,8 @@ def checked_rows(each: Any, count: int, of_module: bool) -> tuple[Any, ...]:
     return tuple(part.detach() if isinstance(part, Tensor) else part for part in parts)
 
 
-def as_rows(parts: tuple[Any, ...]) -> tuple[Tensor, ...]:
-    """A converted form of the parts, unless one has stayed an array."""
+def require_tensors(parts: tuple[Any, ...]) -> tuple[Tensor, ...]:
+    """Return the converted ``parts``, or refuse one that stayed an array as it is not numeric."""
     for part in parts:
         if not isinstance(part, Tensor):
             raise ValueError(
@@ -41,7 +41,10 @@ def as_rows(parts: tuple[Any, ...]) -> tuple[Tensor, ...]:
     return parts
 
 
-def identifying_rows(parts: tuple[Any, ...], starts: Tensor, of_module: bool) -> list[Tensor]:
-    """The form by which a checkpoint knows them, whichever one the loss has taken."""
+def canonical_rows(parts: tuple[Any, ...], starts: Tensor, of_module: bool) -> list[Tensor]:
+    """Return the data in one fixed form, for the hash by which a checkpoint recognises them.
+
+    The form does not depend on which conversion of the data the loss has accepted.
+    """
     convert = Conversion(starts, "each", tensors=of_module, narrow=True)
     return [convert(part, True) for part in parts]

@@ -1,4 +1,4 @@
-"""A study's random numbers: fixed by its seed, and without effect on the user's generators."""
+"""Seeds the random numbers of a study, and leaves the user's generators as they were."""
 
 import pickle
 import random
@@ -10,15 +10,14 @@ import numpy as np
 import torch
 
 # The generators belong to the process, so threads take turns with them.
-_TURN = threading.RLock()
+_GENERATOR_LOCK = threading.RLock()
 
 
 @contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed torch's generators for the block, and give the user's own state back after it."""
+    """Seed torch's generators for the block, and restore their states after it."""
     cpu = device.type == "cpu"
-    devices, kind = ([], "cpu") if cpu else ([device], device.type)
-    with _TURN, torch.random.fork_rng(devices, device_type=kind):
+    with _GENERATOR_LOCK, torch.random.fork_rng([] if cpu else [device], device_type=device.type):
         torch.default_generator.manual_seed(seed)
         if not cpu:
             state = torch.Generator(device).manual_seed(seed).get_state()
@@ -28,7 +27,7 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
 
 @contextmanager
 def all_seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """As ``seeded``, with the global generators of Python and NumPy too."""
+    """Seed the global generators of torch, Python and NumPy for the block, and restore them."""
     with seeded(seed, device):
         python, numpy = random.getstate(), np.random.get_state()
         random.seed(seed)
@@ -41,6 +40,6 @@ def all_seeded(seed: int, device: torch.device) -> Iterator[None]:
 
 
 def generator_states() -> tuple[bytes, bytes]:
-    """That of torch on the CPU, and those of Python and NumPy together."""
+    """Return the state of torch's CPU generator, and the joint state of Python's and NumPy's."""
     others = pickle.dumps((random.getstate(), np.random.get_state()))
     return torch.get_rng_state().numpy().tobytes(), others

@@ -1,4 +1,4 @@
-"""A study's loss and success test as functions of one start."""
+"""A study's loss and success test, as functions of one start."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,30 +12,32 @@ from ..._loop.stopping import Goal
 from ..._objectives.function import over_starts
 from .on_module import OnModule, module_parameters
 
-Function = Callable[..., Any]  # of a start, and of its rows of each=
+Function = Callable[..., Any]  # takes one start, and then that start's rows of each=
 
 
 @dataclass(frozen=True)
 class Problem:
+    """The loss to minimize, and the user's test of success if there is one."""
+
     loss: Function
     success: Function | None
     parts: tuple[torch.Size, ...] = ()  # a module's parameter shapes, in the flat order
 
     def on_module(self) -> list[OnModule]:
+        """Return those of the loss and the test that run on a module, the loss first."""
         return [fn for fn in (self.loss, self.success) if isinstance(fn, OnModule)]
 
     def private(self) -> "Problem":
-        """A copy that shares no module with other threads."""
-        loss, success = (
-            fn.private() if isinstance(fn, OnModule) else fn for fn in (self.loss, self.success)
-        )
-        return replace(self, loss=loss or self.loss, success=success)
+        """Return a copy that shares no module with other threads."""
+        loss = self.loss.private() if isinstance(self.loss, OnModule) else self.loss
+        success = self.success.private() if isinstance(self.success, OnModule) else self.success
+        return replace(self, loss=loss, success=success)
 
 
 def goal_of(test: Function, shape: torch.Size) -> Goal:
-    """A success test over the leading axis of starts."""
+    """Return the loop's ``Goal`` for a ``test`` of one start: it gives a flag for each start."""
 
-    def verdict(x: Tensor, *own: Tensor) -> Tensor:
+    def checked_test(x: Tensor, *own: Tensor) -> Tensor:
         passed = torch.as_tensor(test(x, *own), device=x.device)
         if passed.dtype != torch.bool or passed.numel() != 1:
             raise TypeError(
@@ -44,12 +46,13 @@ def goal_of(test: Function, shape: torch.Size) -> Goal:
             )
         return passed
 
-    return lambda objective, x: flags(over_starts(verdict, x, shape, objective.each))
+    return lambda objective, x: flags(over_starts(checked_test, x, shape, objective.each))
 
 
 def make_problem(
     subject: Any, loss: Callable[..., Any] | None, data: Any, success: Callable[..., Any] | None
 ) -> Problem:
+    """Check the user's arguments, and return the problem of ``subject``, a function or a module."""
     if success is not None and not callable(success):
         raise TypeError(f"success={success!r} is not allowed: pass a function, or use target_loss")
     if not isinstance(subject, nn.Module):

@@ -1,4 +1,4 @@
-"""The starts of a study: given, or drawn from a seed."""
+"""Makes the starting points of a study: checks those that are given, or draws them from a seed."""
 
 import copy
 import math
@@ -16,13 +16,17 @@ from ..._warn import warn
 from .draws import seeded
 from .on_module import module_parameters
 
-# At the end of a study, a value is held as a start, and as an end in its chunk, joined and sorted.
+# At its end a study holds four float64 copies of each point: the start, and the result in its
+# chunk, joined with the others, and sorted. Each start also has its counters and its status.
 _BYTES_PER_VALUE, _BYTES_PER_START = 32, 300
-_PAIRS = "for SciPy's (low, high) pair per coordinate, pass init=tuple(numpy.transpose(pairs))"
+_PAIRS_HINT = "for SciPy's (low, high) pair per coordinate, pass init=tuple(numpy.transpose(pairs))"
 
 
 def make_starts(subject: Any, starts: Any, init: Any, shape: Any, seed: int) -> Tensor:
-    """A ``[count, ...]`` tensor. More starts from one seed extend the same sequence."""
+    """Return the starts as a ``[count, ...]`` tensor, from the arguments of ``multistart``.
+
+    A larger count with the same seed begins with the same starts.
+    """
     weights = module_parameters(subject).read()[0] if isinstance(subject, nn.Module) else None
     if isinstance(starts, Real) and not isinstance(starts, bool):
         if not (1 <= float(starts) < math.inf and float(starts).is_integer()):
@@ -36,7 +40,7 @@ def make_starts(subject: Any, starts: Any, init: Any, shape: Any, seed: int) -> 
         raise TypeError("init and shape go with a count of starts: these starts are given")
     else:
         if getattr(starts, "ndim", 0) > 1:  # an expanded view takes no memory yet
-            _check_room(len(starts), math.prod(starts.shape[1:]))
+            _check_memory(len(starts), math.prod(starts.shape[1:]))
         points = as_points(starts, "starts")
     if points.ndim < 2 or (weights is not None and points.shape[1:] != weights.shape):
         size = "n" if weights is None else len(weights)
@@ -48,45 +52,51 @@ def make_starts(subject: Any, starts: Any, init: Any, shape: Any, seed: int) -> 
 
 
 def module_bounds(module: nn.Module, bounds: Any, count: int) -> Any:
-    """Bounds for a module's flat starts. A dict gives a pair for each parameter that it names."""
+    """Return ``bounds`` for a module's flat starts. A dict gives pairs by parameter name."""
     params = {name: p for name, p in module.named_parameters() if p.requires_grad}
     by_name = isinstance(bounds, Mapping) or any(p.is_complex() for p in params.values())
     return named_limits(bounds, params, count) if by_name else bounds
 
 
-def _check_room(count: int, size: int) -> None:
-    """Refuse at once a study whose starts, ends and counters alone exceed the memory."""
-    if lack := shortage(count * (_BYTES_PER_VALUE * size + _BYTES_PER_START)):
+def _check_memory(count: int, size: int) -> None:
+    """Refuse ``count`` starts of ``size`` values if they and their results exceed the memory."""
+    if needed := shortage(count * (_BYTES_PER_VALUE * size + _BYTES_PER_START)):
         raise ValueError(
-            f"starts={count:.3g} is too many: the starts and results need {lack}. Use fewer "
+            f"starts={count:.3g} is too many: the starts and results need {needed}. Use fewer "
             "starts, or several studies with different seeds"
         )
 
 
 def _draw(subject: Any, weights: Tensor | None, count: int, init: Any, shape: Any) -> Tensor:
+    """Draw ``count`` starts as ``init`` says. ``weights`` are a module's flat parameters."""
     if isinstance(init, tuple | list) and len(init) == 2:
         return _uniform(count, init, shape, weights)
     if weights is not None and (init is None or callable(init)):
-        _check_room(count, len(weights))
+        _check_memory(count, len(weights))
         return _from_module(subject, count, init)
     if callable(init):
         first = as_points(init(), "the result of init")
-        _check_room(count, first.numel())
+        _check_memory(count, first.numel())
         others = (as_points(init(), "the result of init") for _ in range(count - 1))
         return torch.stack([first, *others])
     raise TypeError(
         f"init={init!r} is not allowed with a count of starts: pass a range (low, high), or a "
-        f"function that makes one start; {_PAIRS}"
+        f"function that makes one start; {_PAIRS_HINT}"
     )
 
 
 def _uniform(count: int, bounds: Any, shape: Any, weights: Tensor | None) -> Tensor:
+    """Draw ``count`` starts uniformly between ``bounds = (low, high)``.
+
+    They are drawn in float64 on the CPU, so that a seed means the same in any dtype and device.
+    """
     with torch.device("cpu"):
         low, high = (as_points(bound, "init").cpu() for bound in bounds)
     tensors = [bound for bound in (*bounds, weights) if isinstance(bound, Tensor)]
     device = tensors[0].device if tensors else torch.get_default_device()
     dtype = next((b for b in bounds if isinstance(b, Tensor) and b.is_floating_point()), low).dtype
-    shape = weights.shape if weights is not None else () if shape is None else shape
+    shape = () if shape is None else shape
+    shape = shape if weights is None else weights.shape
     try:
         size = torch.broadcast_shapes(low.shape, high.shape, shape)
     except (RuntimeError, TypeError, ValueError):
@@ -98,26 +108,27 @@ def _uniform(count: int, bounds: Any, shape: Any, weights: Tensor | None) -> Ten
         raise TypeError("a range for a function's starts needs shape=, the shape of one start")
     if not ((low <= high) & (high - low).isfinite()).all():
         raise ValueError(
-            f"init={bounds!r} is not allowed: it must be finite, with low ≤ high; {_PAIRS}"
+            f"init={bounds!r} is not allowed: it must be finite, with low ≤ high; {_PAIRS_HINT}"
         )
     if all(isinstance(b, tuple | list) for b in bounds) and low.shape == high.shape == (2,):
         _warn_of_pairs(low.tolist(), high.tolist())
-    _check_room(count, size.numel())
+    _check_memory(count, size.numel())
     draws = torch.rand(count, *size, dtype=torch.float64, device="cpu")
     return draws.mul_(high - low).add_(low).to("cpu" if device.type == "meta" else device, dtype)
 
 
 def _warn_of_pairs(low: list[float], high: list[float]) -> None:
-    """Two pairs may also be a range for each of two coordinates."""
+    """Warn if ``(low, high)`` could also be meant as SciPy's ranges of two coordinates."""
     if low[0] < low[1] and high[0] < high[1] and low[1] != high[0]:
         warn(
             f"init is read as (low, high), so the coordinates lie in {[low[0], high[0]]} and "
             f"{[low[1], high[1]]}. As SciPy's pairs it would mean {low} and {high}. To keep this "
-            f"reading without a warning, give the bounds as tensors; {_PAIRS}"
+            f"reading without a warning, give the bounds as tensors; {_PAIRS_HINT}"
         )
 
 
 def _from_module(subject: nn.Module, count: int, init: Any) -> Tensor:
+    """Draw ``count`` flat starts by initialising a copy of the module again and again."""
     module = copy.deepcopy(subject).cpu()  # so that a seed means the same on every device
     rows = []
     for _ in range(count):
@@ -133,7 +144,7 @@ def _from_module(subject: nn.Module, count: int, init: Any) -> Tensor:
 
 
 def _reset(module: nn.Module) -> None:
-    """Children first, as in construction, so that a parent's own scheme has the last word."""
+    """Redraw the parameters: children first, as in construction, so that a parent's scheme wins."""
     for child in module.children():
         _reset(child)
     reset = getattr(module, "reset_parameters", getattr(module, "_reset_parameters", None))

@@ -1,7 +1,7 @@
-"""A function that ``vmap`` cannot run, as the flat list of its operations, which it can.
+"""Lets ``vmap`` run a function that it cannot run directly, by replaying a trace of its operations.
 
-That is the way for a loss with an inner ``autograd.grad``: its backward pass becomes more forward
-operations. Dropout and other draws become constants, as a study repeats them at every call.
+This serves a loss with an inner ``autograd.grad``, whose backward pass is traced as more forward
+operations. Dropout and other random draws become constants, as a study repeats them at every call.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,8 +18,12 @@ from ..._tracing.trace import Operation, Trace
 from .problem import Function
 
 
-def flattened(fn: Function, starts: Tensor, each: Sequence[Tensor]) -> Function:
-    """``fn``, if its first two starts have one trace, with no branch or side effect in it."""
+def as_trace(fn: Function, starts: Tensor, each: Sequence[Tensor]) -> Function:
+    """Return a function that replays the operations of ``fn``, for use under ``vmap``.
+
+    It raises ``Untraceable`` unless the first two starts give the same trace, with no branch on
+    values and no side effect.
+    """
     trace, other = (_trace(fn, starts[row], [data[row] for data in each]) for row in (0, 1))
     if not trace.same_as(other):
         raise Untraceable("its operations differ from start to start")
@@ -28,24 +32,28 @@ def flattened(fn: Function, starts: Tensor, each: Sequence[Tensor]) -> Function:
 
 
 def _for_vmap(trace: Trace) -> Iterator[Operation]:
-    """Under ``vmap``, a tensor that is filled in place needs a copy for each start."""
-    targets = {storage for operation in trace.operations for storage in operation.written}
+    """Yield the trace's operations, adapted to ``vmap``.
+
+    Products take their faster batched forms, and a tensor that is later written in place gets a
+    copy for each start.
+    """
+    written = {storage for operation in trace.operations for storage in operation.written}
     for operation in trace.operations:
-        yield operation._replace(
-            function=_BATCHED_FORMS.get(operation.function, operation.function)
-        )
+        function = _BATCHED_FORMS.get(operation.function, operation.function)
+        yield operation._replace(function=function)
         for value in operation.results:
-            if value is not None and value.storage in targets:
-                targets.remove(value.storage)
+            if value is not None and value.storage in written:
+                written.remove(value.storage)
                 yield Operation(_for_each_start, (value, trace.inputs[0]), {}, [value])
 
 
 def _for_each_start(tensor: Tensor, x: Tensor) -> Tensor:
+    """Return ``tensor + 0``, with a zero made from ``x``, so that ``vmap`` batches the result."""
     return tensor + x.new_zeros((), dtype=tensor.dtype)
 
 
-def _product(a: Tensor, b: Tensor) -> Tensor:
-    """BLAS is slow on a batch of products with a side of one, as in a first or a last layer."""
+def _thin_mm(a: Tensor, b: Tensor) -> Tensor:
+    """Return ``a @ b``, by broadcasting if a dimension is 1, where batched BLAS is slow."""
     if a.shape[1] == 1:
         return a * b
     if b.shape[1] == 1:
@@ -53,15 +61,17 @@ def _product(a: Tensor, b: Tensor) -> Tensor:
     return (a.T * b).sum(0, keepdim=True) if a.shape[0] == 1 else a @ b
 
 
-def _affine(bias: Tensor, a: Tensor, b: Tensor, **weights: Any) -> Tensor:
-    return torch.addmm(bias, a, b, **weights) if weights else _product(a, b) + bias
+def _thin_addmm(bias: Tensor, a: Tensor, b: Tensor, **weights: Any) -> Tensor:
+    return torch.addmm(bias, a, b, **weights) if weights else _thin_mm(a, b) + bias
 
 
-_BATCHED_FORMS: dict[Any, Any] = {aten.mm.default: _product, aten.addmm.default: _affine}
+_BATCHED_FORMS: dict[Any, Any] = {aten.mm.default: _thin_mm, aten.addmm.default: _thin_addmm}
 
 
 def _trace(fn: Function, start: Tensor, own: list[Tensor]) -> Trace:
-    x, own = start.clone().requires_grad_(), [data.clone() for data in own]
+    """Record the operations of ``fn`` at one start, with that start's ``own`` data."""
+    x = start.clone().requires_grad_()
+    own = [data.clone() for data in own]
     recorder = Recorder([x, *own], differentiable=True)
     with twice_differentiable():
         result = recorder.call(lambda: fn(x, *own))

@@ -1,4 +1,4 @@
-"""Several studies on the same starts, side by side."""
+"""``compare``: several studies on the same starts, side by side in a table or a plot."""
 
 import os
 from dataclasses import dataclass
@@ -13,6 +13,8 @@ from .study import Study
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# Each column's heading and format, in the order of Comparison._rows. The last two are printed
+# only if some study has used second derivatives.
 _COLUMNS = {
     "method": "{}",
     "successes": "{}",

@@ -16,7 +16,8 @@ from ..._optim.options import FRACTION, NON_NEGATIVE, one_of
 from ..._result import CODES, COUNTERS, STATUSES, Result, ShortOfTarget, Status, explained
 from ..problems.buffers import Buffers, load_buffers
 from ..problems.on_module import module_parameters
-from ..storage.saving import Loaded, load_study, save_study
+from ..storage import files
+from ..storage.loading import load_study
 from ..storage.table import NAN_GRADIENT, Table, digest
 from . import plots
 
@@ -46,7 +47,7 @@ class Study:
     _maximize = False
     _criterion: str | None = None
     _nan_gradient: tuple[bool, ...] = ()
-    _buffers: Buffers | None = None  # those of the best start, where they are known
+    _buffers: Buffers | None = None  # the module's buffers at the best start, if they are known
 
     def __init__(
         self,
@@ -83,7 +84,7 @@ class Study:
     def __getitem__(self, start: slice | list[int] | Tensor) -> "Study": ...
     def __getitem__(self, start: Any) -> "Result | Study":
         if _selects_rows(start):
-            return self._part(start)
+            return self._subset(start)
         try:
             start = operator.index(start)
         except TypeError:
@@ -103,7 +104,8 @@ class Study:
     def _had_nan_gradient(self, start: int) -> bool:
         return bool(self._nan_gradient) and self._nan_gradient[start]
 
-    def _part(self, index: Any) -> "Study":
+    def _subset(self, index: Any) -> "Study":
+        """Return the study of the starts that a slice, a mask or a list selects."""
         with torch.device("cpu"):
             if isinstance(index, slice):  # a tensor's slice cannot go backwards
                 index = list(range(len(self))[index])
@@ -130,7 +132,7 @@ class Study:
         return int(self.success.sum()) / len(self)
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        """Wilson's score interval for the success rate."""
+        """Return Wilson's score interval for the success rate."""
         z = NormalDist().inv_cdf((1 + FRACTION("confidence", confidence)) / 2)
         rate, weight = self.success_rate, z * z / len(self)
         half = math.sqrt(weight * rate * (1 - rate) + weight * weight / 4)
@@ -138,19 +140,23 @@ class Study:
         return (low if rate > 0 else 0.0), (high if rate < 1 else 1.0)
 
     def cost(self, counter: str = "n_eval") -> Cost:
-        """The cost in one of the counters. Without a success it is NaN, NaN and infinity."""
+        """Return the cost in one of the counters. Without a success it is NaN, NaN and infinity."""
         counts = self._counts(counter).double()
-        won = counts[self.success]
-        if not len(won):
+        successes = counts[self.success]
+        if not len(successes):
             return Cost(math.nan, math.nan, math.inf)
-        return Cost(float(won.mean()), float(won.quantile(0.5)), float(counts.sum()) / len(won))
+        return Cost(
+            float(successes.mean()),
+            float(successes.quantile(0.5)),
+            float(counts.sum()) / len(successes),
+        )
 
     def stop_reasons(self) -> dict[Status, int]:
-        """How many starts ended with each status, the commonest first."""
+        """Return how many starts ended with each status, the commonest first."""
         return dict(Counter(self.status).most_common())
 
     def minima(self, rtol: float = 1e-4, atol: float = 1e-8) -> list[tuple[float, int]]:
-        """``(loss, count)`` for the starts that converged or stalled, the best first.
+        """Return ``(loss, count)`` for the starts that converged or stalled, the best first.
 
         A loss within ``atol + rtol |best|`` of a group's best belongs to that group.
         """
@@ -195,7 +201,7 @@ class Study:
         load_buffers(module, self._buffers)
 
     def summary(self) -> str:
-        """The success rate, the costs, the stop reasons and the best minima, as text."""
+        """Return the success rate, the costs, the stop reasons and the best minima, as text."""
         low, high = self.interval()
         lines = [
             f"{self.label}: {int(self.success.sum())} of {len(self)} starts succeeded "
@@ -224,18 +230,14 @@ class Study:
             table.update(start=torch.arange(len(self)), x=self.x.flatten(1).clone())
         about: dict[str, Any] = {"label": str(self.label), "method": self.method}
         about.update(criterion=self._criterion, maximize=self._maximize)
+        content = {"table": table, "about": about, "seconds": self.seconds}
         private = {"buffers": self._buffers, "fingerprint": self._fingerprint}
-        save_study(path, {"table": table, "about": about, "seconds": self.seconds, **private})
+        files.write(files.file_path(path, "path"), files.SAVED_STUDY, {**content, **private})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Study":
         """Read what ``save`` wrote, or the finished starts of a checkpoint. It needs no model."""
-
-        def make(loaded: Loaded) -> Study:
-            vars(study := cls(**loaded.arguments)).update(loaded.attributes)
-            return study
-
-        return load_study(path, make)
+        return load_study(path, cls)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write one row per start, without the points."""
@@ -253,7 +255,7 @@ class Study:
         return plots.losses(ax, self._legend(), self.loss, self._maximize)
 
     def _legend(self) -> str:
-        """The label, with the work on curvature, which no count of evaluations includes."""
+        """Return the label, with the work on Hessians, which no count of evaluations includes."""
         work = {"Hessians": self.n_hessian, "Hessian products": self.n_hvp}
         means = [f"{n.double().mean():.1f} {name}" for name, n in work.items() if n.any()]
         return f"{self.label} ({' and '.join(means)} per start)" if means else self.label
@@ -263,7 +265,10 @@ class Study:
 
 
 def _selects_rows(index: Any) -> bool:
-    """Whether it is a slice, a mask or several rows. One row, as from ``nonzero``, is a number."""
+    """Return whether ``index`` is a slice, a mask or several rows, and not one start's number.
+
+    An integer array of length one, as from ``nonzero``, counts as a number.
+    """
     if isinstance(index, slice | list | range):
         return True
     return getattr(index, "ndim", 0) > 0 and (len(index) != 1 or "bool" in str(index.dtype))

@@ -26,27 +26,31 @@ from ..._objectives.point import Point
 from ..._tracing.compiled import Programs
 from ..._tracing.kinds import Untraceable
 from ..problems.problem import Function, Problem, goal_of
-from ..problems.traced import flattened
+from ..problems.traced import as_trace
 from .torch_class import TorchClassMethod
 
 
 @dataclass(frozen=True)
 class Job:
-    """All that a worker needs, besides its starts."""
+    """All that a worker needs to run some starts, besides the starts themselves.
+
+    Row ``i`` of ``each`` and of the bounds belongs to row ``i`` of the points that a method of this
+    class is given. So take ``part(rows)`` of the job along with ``starts[rows]``.
+    """
 
     problem: Problem
     method: Method | TorchClassMethod
-    decay: float
+    decay: float  # the weight decay
     seed: int
-    default_dtype: torch.dtype
+    default_dtype: torch.dtype  # the caller's, which a worker process does not inherit
     modes: CallerModes
-    each: tuple[Tensor, ...] = ()  # with a row for each of the starts that its methods are given
-    batched: bool = True
-    block: int | None = None  # the starts in one call of vmap
-    traced: bool = False  # vmap can run only the traces of its functions
-    # What gives each call of the user's code the same random draws, if it may make any.
+    each: tuple[Tensor, ...] = ()  # data with one row for each of the job's starts
+    batched: bool = True  # whether the starts run together, under vmap
+    block: int | None = None  # the most starts in one call of vmap
+    traced: bool = False  # whether vmap needs traces in place of the user's functions
+    # Gives each call of the user's code the same random draws. It is None if the code makes none.
     seeding: Callable[[int, torch.device], AbstractContextManager[None]] | None = None
-    keeps_failures: bool = False  # for a checkpoint
+    keeps_failures: bool = False  # whether to record LastFailures, which a checkpoint stores
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
 
     @property
@@ -54,7 +58,7 @@ class Job:
         return isinstance(self.method, Method) and self.method.compile
 
     def private(self) -> "Job":
-        """A copy that shares no module with other threads."""
+        """Return a copy that shares no module with other threads."""
         return replace(self, problem=self.problem.private())
 
     @property
@@ -62,38 +66,43 @@ class Job:
         return self.method.box if isinstance(self.method, Method) else None
 
     def part(self, rows: Column | slice) -> "Job":
-        """The job of some of its starts."""
-        job = self
-        if isinstance(self.method, Method) and (box := self.method.box) is not None:
-            job = replace(job, method=replace(self.method, box=box.take(rows)))
-        return replace(job, each=tuple(rows_of_data(data, rows) for data in self.each))
+        """Return the job for the starts in ``rows``, with their data and their bounds."""
+        method, each = self.method, tuple(rows_of_data(data, rows) for data in self.each)
+        if isinstance(method, Method) and method.box is not None:
+            method = replace(method, box=method.box.take(rows))
+        return replace(self, method=method, each=each)
 
     def plain(self) -> "Job":
-        """The job with real calls alone."""
+        """Return the job that calls the user's code itself, with no trace and no compiled code."""
         method = self.method
         method = replace(method, compile=False) if isinstance(method, Method) else method
         return replace(self, method=method, batched=self.batched and not self.traced, traced=False)
 
     def for_vmap(self, starts: Tensor) -> "Job":
-        """The job that runs on a batch. It raises ``Untraceable`` if the loss has no trace."""
+        """Return the job with traces in place of its functions, if ``vmap`` needs them.
+
+        It raises ``Untraceable`` if the loss cannot be traced.
+        """
         if not self.traced:
             return self
-        loss = flattened(self.surrounded(self.problem.loss), starts, self.each)
+        loss = as_trace(self.surrounded(self.problem.loss), starts, self.each)
         problem = replace(self.problem, loss=loss)
         if problem.success is not None:
             test = self.surrounded(problem.success)
             with suppress(Untraceable):
-                test = flattened(test, starts, self.each)
+                test = as_trace(test, starts, self.each)
             problem = replace(problem, success=test)
         return replace(self, problem=problem, modes=replace(self.modes, autocast=None))
 
     @contextmanager
     def surround(self, device: torch.device) -> Iterator[None]:
-        """The caller's autocast and the study's draws, for one call of the user's code."""
+        """Apply the caller's autocast and the study's seed, for one call of the user's code."""
         with self.seeding(self.seed, device) if self.seeding else nullcontext(), self.modes.cast():
             yield
 
     def surrounded(self, fn: Function) -> Function:
+        """Return ``fn``, wrapped so that each call runs inside ``surround``."""
+
         def call(x: Tensor, *own: Tensor) -> Any:
             with self.surround(x.device):
                 return fn(x, *own)
@@ -101,20 +110,26 @@ class Job:
         return call if self.seeding or self.modes.autocast else fn
 
     def objective(self, starts: Tensor) -> Objective:
-        """One of real calls, for trying the user's code and for another library's optimizer."""
-        return self._in_blocks(within(self.box, plain := self._plain(starts, None)), plain)
+        """Return an uncompiled objective, for single evaluations and for a foreign optimizer."""
+        plain = self._function_objective(starts, None)
+        return self._in_blocks(within(self.box, plain), plain)
 
     def start(self, starts: Tensor, programs: Programs) -> tuple[Method, Objective]:
-        """The method and the objective of one run from these starts."""
+        """Return the method and the objective for one run from these starts."""
         assert isinstance(self.method, Method)
-        reader = (method := self.method.for_run()).rule.reader
-        objective = method.wrap(plain := self._plain(starts, reader), programs)
-        return method, objective if reader else self._in_blocks(objective, plain)
+        method = self.method.for_run()
+        plain = self._function_objective(starts, method.rule.reader)
+        objective = method.wrap(plain, programs)
+        return method, objective if method.rule.reader else self._in_blocks(objective, plain)
 
     def _in_blocks(self, objective: Objective, plain: FunctionObjective) -> Objective:
         return objective if self.block is None else InBlocks(objective, plain, self.block)
 
-    def _plain(self, starts: Tensor, reader: TapeReader | None) -> FunctionObjective:
+    def _function_objective(self, starts: Tensor, reader: TapeReader | None) -> FunctionObjective:
+        """Return the innermost objective, which calls the loss and counts the calls.
+
+        For a single start, a numerical error gives a NaN loss, which ends that start alone.
+        """
         loss = self.surrounded(self.problem.loss)
 
         def loss_or_nan(x: Tensor, *own: Tensor) -> Tensor:
@@ -123,40 +138,41 @@ class Job:
             except (ArithmeticError, torch.linalg.LinAlgError):  # type: ignore[attr-defined]
                 return x.new_tensor(math.nan)
 
-        fn, method = loss_or_nan if len(starts) == 1 else loss, self.method
-        # Every start checks its own first curvature, unless one has been refuted already.
+        fn = loss_or_nan if len(starts) == 1 else loss
+        # With a copy, each run checks its own second derivatives, unless they are known wrong.
         diagnostics = replace(self.diagnostics)
-        settings = self.decay, method.limits.max_eval, diagnostics, method.maximize
+        settings = self.decay, self.method.limits.max_eval, diagnostics, self.method.maximize
         return FunctionObjective(fn, starts, *settings, self.each, reader)
 
     def goal(self, shape: torch.Size) -> Goal | None:
+        """Return the success test for starts of this shape, or None if there is no test."""
         test = self.problem.success
         return None if test is None else goal_of(self.surrounded(test), shape)
 
     def losses(self, points: Tensor) -> Tensor:
-        """The loss at each point, one at a time, in the user's sign."""
-        calls = replace(self.private(), batched=False)._calls(points)
+        """Return the loss at each point, in the user's sign, evaluated one by one."""
+        calls = replace(self.private(), batched=False)._objectives(points)
         values = [objective.signed(objective.evaluate(x)[0]) for objective, x in calls]
         return torch.tensor(values, dtype=torch.float64, device="cpu")
 
     def points(self, x: Tensor) -> Point:
-        """The objective at points that are shaped as starts, with a column for each number."""
+        """Return the losses and gradients at ``x``, of shape ``[count, ...]``, as one ``Point``."""
         with quietly(x):
-            found = [objective.point(part) for objective, part in self._calls(x)]
+            found = [objective.point(part) for objective, part in self._objectives(x)]
         loss = np.concatenate([for_each(p.loss, len(p.x)) for p in found])
         grad_norm = np.concatenate([for_each(p.grad_norm, len(p.x)) for p in found])
         flat, grad = torch.cat([p.x for p in found]), torch.cat([p.grad for p in found])
         return Point(flat, loss, grad, grad_norm, single=found[0].single)
 
     def passes(self, x: Tensor) -> Tensor:
-        """Whether each of these points, shaped as starts, passes the test, on the CPU."""
+        """Return a CPU mask of the points ``x``, ``[count, ...]``, that pass the success test."""
         goal = self.goal(x.shape[1:])
         assert goal is not None
-        verdicts = [
-            as_tensor(goal(objective, part), len(part)) for objective, part in self._calls(x)
-        ]
-        return torch.cat(verdicts)
+        calls = self._objectives(x)
+        return torch.cat([as_tensor(goal(objective, part), len(part)) for objective, part in calls])
 
-    def _calls(self, x: Tensor) -> Iterator[tuple[Objective, Tensor]]:
-        for rows in [slice(None)] if self.batched else (slice(i, i + 1) for i in range(len(x))):
+    def _objectives(self, x: Tensor) -> Iterator[tuple[Objective, Tensor]]:
+        """Yield objectives with their flat points: one for all of ``x``, or one for each row."""
+        groups = [slice(None)] if self.batched else [slice(i, i + 1) for i in range(len(x))]
+        for rows in groups:
             yield self.part(rows).objective(x[rows]), x[rows].flatten(1)

@@ -1,4 +1,8 @@
-"""Tries the user's code before a study, to find how its starts can run."""
+"""Tries the user's code on a few starts, to decide how a study runs.
+
+The starts run as a batch under ``vmap`` if it can run the loss, else as a batch on a trace of the
+loss, else one by one. The size of the loss's graph decides how many starts fit in one chunk.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -20,43 +24,45 @@ from ..._objectives.function import over_starts
 from ..._tracing.agreement import roughly_equal
 from ..._tracing.kinds import Untraceable
 from ..._warn import warn
-from ..problems.data import as_rows
+from ..problems.data import require_tensors
 from ..problems.draws import all_seeded, generator_states, seeded
 from ..problems.on_module import REMEDY
 from .chunks import first_line, loop_warning
 from .job import Job
 from .torch_class import TorchClassMethod
 
-_LARGEST_CHUNK = 16384
-_LOOPED_CHUNK = 16
-# Beyond this many values, a graph leaves the cache, and each call has its pages mapped anew.
+_LARGEST_CHUNK = 16384  # starts in one batch
+_LOOPED_CHUNK = 16  # starts that a worker is handed at a time, if they run one by one
+# A graph of more values leaves the cache, and each call has its pages mapped anew. So vmap takes a
+# chunk in blocks of about this size, but of no fewer than _LEAST_BLOCK starts.
 _BLOCK_VALUES, _LEAST_BLOCK = 1 << 22, 16
-_SEARCHED_ROWS = 4096
-_FIRST = slice(1)
-# What a start holds at once, with room to spare: its graph with two backward passes, its data as
-# the batch shrinks, and the vectorised passes that form a Jacobian.
+_SEARCHED_ROWS = 4096  # the starts among which to look for some with finite data
+# The copies that a start holds at once, with room to spare: of its graph during two backward
+# passes, of its data as the batch shrinks, and of its Jacobian during the passes that form it.
 _GRAPH_COPIES, _DATA_COPIES, _JACOBIAN_COPIES = 6, 3, 16
-_BUSY_VALUES = 1 << 22  # the work space of a batch whose arithmetic outweighs its fixed costs
-# Beyond this much work for a start, its own Jacobian by rows beats its share of a batched one.
+_EFFICIENT_VALUES = 1 << 22  # the work space of a batch whose arithmetic outweighs its fixed costs
+# Beyond this much work for one start, forming its Jacobian alone is faster than in a batch.
 _LARGEST_BATCHED_JACOBIAN = 1_000_000
 
 
 class Plan(NamedTuple):
+    """The job as it is to run, and the most starts that one chunk may hold."""
+
     job: Job
     chunk_size: int
-    warning: str | None = None  # that vmap cannot serve a method that could use it
-    least_chunk: int = 1  # below this, a batch's time goes mostly to its fixed costs
+    warning: str | None = None  # says why vmap cannot run the loss
+    least_chunk: int = 1  # a smaller batch spends most of its time on fixed costs
 
 
 def make_plan(job: Job, starts: Tensor, memory_limit: int) -> Plan:
-    """For a job that has been ``tried``."""
+    """Return the plan for a job that ``tried`` has returned, within ``memory_limit`` bytes."""
     rows = sample_rows(job, starts)
     plan = _plan(job.part(rows), take(starts, rows), memory_limit)
     return plan._replace(job=replace(plan.job, each=job.each, method=job.method))
 
 
 def sample_rows(job: Job, starts: Tensor, count: int = 2) -> Column:
-    """A few starts to try the user's code on, with finite data if there are any."""
+    """Return the rows of ``count`` starts to try the user's code on, with finite data if any."""
     usable = torch.ones(min(len(starts), _SEARCHED_ROWS), dtype=torch.bool, device=starts.device)
     for data in (starts, *job.each):
         finite = compact(data[: len(usable)]).isfinite()
@@ -65,40 +71,47 @@ def sample_rows(job: Job, starts: Tensor, count: int = 2) -> Column:
 
 
 def tried(job: Job, starts: Tensor, each: tuple[Any, ...]) -> Job:
-    """After one call of the user's code: the job with data that it takes, and with its draws."""
+    """Call the user's code at one start, and return the job adapted to what that shows.
+
+    The job gets its data in a form that the code accepts, and seeding for the generators that the
+    code draws from.
+    """
     with all_seeded(job.seed, starts.device):
         before = generator_states()
-        job = _runnable(job, starts, each)
-        in_torch, elsewhere = (a != b for a, b in zip(before, generator_states(), strict=True))
-    return replace(job, seeding=all_seeded if elsewhere else seeded if in_torch else None)
+        job = _with_accepted_data(job, starts, each)
+        torch_drew, others_drew = (a != b for a, b in zip(before, generator_states(), strict=True))
+    if others_drew:
+        return replace(job, seeding=all_seeded)
+    return replace(job, seeding=seeded if torch_drew else None)
 
 
 def _plan(job: Job, starts: Tensor, memory_limit: int) -> Plan:
+    """Return the plan that a trial of ``vmap`` on these sample starts leads to."""
+    # Draws on another device do not show in generator_states, so there a loop is always seeded.
     looped = replace(job, batched=False, seeding=job.seeding or (None if starts.is_cpu else seeded))
     with all_seeded(job.seed, starts.device):
+        own = [data[0] for data in job.each]
         for fn in job.problem.on_module():
-            fn.examine(
-                starts[0], [data[0] for data in job.each], partial(looped.surround, starts.device)
-            )
+            fn.check_outer_model(starts[0], own, partial(looped.surround, starts.device))
         if isinstance(job.method, TorchClassMethod):
             return Plan(looped, _LOOPED_CHUNK)
-        rule = job.method.rule
+        rule, batch = job.method.rule, job.private()
         try:
-            graph = _graph_size(batch := job.private(), starts)
-        except Exception as error:  # it has just run without vmap, so vmap is the cause
+            graph = _graph_size(batch, starts)
+        except Exception as error:  # the loss has just run without vmap, so vmap is the cause
+            job = replace(job, traced=True, seeding=looped.seeding)
             try:
-                job = replace(job, traced=True, seeding=looped.seeding)
-                graph = _graph_size(batch := _through_traces(job.private(), starts), starts)
+                batch = _checked_traces(job.private(), starts)
+                graph = _graph_size(batch, starts)
             except Exception:
                 return Plan(looped, _LOOPED_CHUNK, loop_warning(first_line(error)))
+    # The values that one start holds in memory:
     values = rule.footprint(starts[0].numel()) + _GRAPH_COPIES * graph
     values += _DATA_COPIES * sum(data[0].numel() for data in job.each)
     if rule.linearizes:
         with all_seeded(job.seed, starts.device):
-            alone, together = (
-                _squares(job.private().part(_FIRST), starts[:1]),
-                _squares(batch, starts),
-            )
+            alone = _squared_terms(job.private().part(slice(1)), starts[:1])
+            together = _squared_terms(batch, starts)
         m, n = sum(size for _, size in alone), starts[0].numel()
         if min(m, n) * graph > _LARGEST_BATCHED_JACOBIAN or not alone:
             return Plan(looped, _LOOPED_CHUNK)
@@ -108,24 +121,27 @@ def _plan(job: Job, starts: Tensor, memory_limit: int) -> Plan:
         values += _JACOBIAN_COPIES * m * n
     size = memory_limit // (values * starts.element_size())
     job = replace(job, block=max(chunk_for(_BLOCK_VALUES, starts) // graph, _LEAST_BLOCK))
-    return Plan(job, max(1, min(size, _LARGEST_CHUNK)), None, _BUSY_VALUES // values)
+    return Plan(job, max(1, min(size, _LARGEST_CHUNK)), None, _EFFICIENT_VALUES // values)
 
 
-def _through_traces(job: Job, starts: Tensor) -> Job:
-    """The job on its traces, if they give the real losses and gradients at these starts."""
+def _checked_traces(job: Job, starts: Tensor) -> Job:
+    """Return the job on traces. Raise ``Untraceable`` if they miss the real loss or gradient."""
     traced = job.for_vmap(starts)
-    real, found = job.plain().points(starts), traced.points(starts)
+    real, replayed = job.plain().points(starts), traced.points(starts)
     eps = torch.finfo(job.modes.autocast or starts.dtype).eps
-    ours, true = ([as_tensor(p.loss, len(starts)), p.grad] for p in (found, real))
+    ours, true = ([as_tensor(p.loss, len(starts)), p.grad] for p in (replayed, real))
     if not roughly_equal(true, ours, eps):
         raise Untraceable("its trace has another gradient")
     return traced
 
 
-def _runnable(job: Job, starts: Tensor, each: tuple[Any, ...]) -> Job:
-    """The job with the first form of its data that runs, the given one before all."""
+def _with_accepted_data(job: Job, starts: Tensor, each: tuple[Any, ...]) -> Job:
+    """Return the job with the first form of its data on which the loss and the test run.
+
+    If they run on none, raise the error that most likely names the cause.
+    """
     errors = []
-    for variant, warning in _variants(job, starts, each):
+    for variant, warning in _data_variants(job, starts, each):
         row = sample_rows(variant, starts, 1)
         trial, start = variant.part(row).private(), take(starts, row)
         try:
@@ -141,20 +157,20 @@ def _runnable(job: Job, starts: Tensor, each: tuple[Any, ...]) -> Job:
     cause = likeliest_cause(errors)
     if isinstance(cause, IndexError | RuntimeError | ValueError):
         cause.add_note(f"The loss was given a start of shape {tuple(starts.shape[1:])}.")
-    if (
-        isinstance(cause, AttributeError | TypeError)
-        and job.problem.on_module()
-        and (each or len(errors) > 1)
-    ):
+    has_data = each or len(errors) > 1
+    if isinstance(cause, AttributeError | TypeError) and job.problem.on_module() and has_data:
         cause.add_note(f"To read what forward stores on the module, {REMEDY}.")
     raise cause
 
 
-def _variants(job: Job, starts: Tensor, each: tuple[Any, ...]) -> Iterator[tuple[Job, str | None]]:
+def _data_variants(
+    job: Job, starts: Tensor, each: tuple[Any, ...]
+) -> Iterator[tuple[Job, str | None]]:
+    """Yield the job with each conversion of its data, and the warning that the conversion needs."""
     functions = job.problem.on_module()
     if each:
         for rows, warning in forms(each, starts, "each", keep_tensors=not functions):
-            yield replace(job, each=as_rows(rows)), warning
+            yield replace(job, each=require_tensors(rows)), warning
         return
     yield job, None
     if functions and functions[0].data is not None:
@@ -166,18 +182,16 @@ def _variants(job: Job, starts: Tensor, each: tuple[Any, ...]) -> Iterator[tuple
 
 
 def _graph_size(job: Job, starts: Tensor) -> int:
-    """The values in one start's graph. It raises what ``vmap`` raises."""
-    flat, shape = starts.flatten(1), starts.shape[1:]
-    losses = over_starts(
-        job.surrounded(job.problem.loss), flat.clone().requires_grad_(), shape, job.each
-    )
+    """Return the number of values in one start's autograd graph, or raise what ``vmap`` raises."""
+    flat = starts.flatten(1).clone().requires_grad_()
+    losses = over_starts(job.surrounded(job.problem.loss), flat, starts.shape[1:], job.each)
     if job.problem.success is not None:
         job.passes(starts)
     return max(survey([losses]).total // len(flat), 1)
 
 
-def _squares(job: Job, starts: Tensor) -> list[tuple[str, int]]:
-    """The kind of each term of the loss, and its size for one start."""
+def _squared_terms(job: Job, starts: Tensor) -> list[tuple[str, int]]:
+    """Return the kind of each squared term of the loss, and its residuals' count for one start."""
     tape = job.objective(starts).record_loss(starts.flatten(1))
     found = [] if tape is None else live_squares(tape, 1.0)
     return sorted((term.kind, term.residuals.numel() // len(starts)) for term in found)

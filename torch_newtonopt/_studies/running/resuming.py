@@ -1,4 +1,8 @@
-"""Whether the results in a checkpoint are those that this call would give."""
+"""Checks that the results in a checkpoint are those that this call of ``multistart`` would give.
+
+Options are compared as text. Functions cannot be, so the loss and the success test are called at
+stored points, and must give what they gave before.
+"""
 
 import inspect
 from dataclasses import replace
@@ -13,65 +17,69 @@ from ..._optim.stored import UNSTORED
 from ..._result import CODES, Status
 from ..._warn import warn
 from ..problems.draws import all_seeded, generator_states
-from ..storage.checkpoint import Checkpoint, named_settings
+from ..storage.checkpoint import Checkpoint
 from ..storage.table import Table, digest
 from .chunks import run_chunk
 from .job import Job
 from .planning import Plan
 
-_SAME_END = 1e-3  # of a final loss, which a batch and one start round differently
-_REPLAYS = 4
+_FINAL_LOSS_RTOL = 1e-3  # a batch and a single start round a final loss differently
+_SAMPLED_STARTS = 4  # whose losses and shifts are stored, so their count is part of the format
+_REPLAYS = 4  # successful starts that run again, if a file has no last failures
 
 
-def as_begun(path: Any, method: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """``options`` without those that joined ``method.PAPER`` after the checkpoint was begun.
+def without_later_options(
+    saved: Checkpoint, method: Any, options: dict[str, Any]
+) -> dict[str, Any]:
+    """Return ``options`` without those that joined ``method.PAPER`` after ``saved`` was begun.
 
-    The program that began it passes them unawares, and one study must not mix two methods.
+    A program that passes ``**method.PAPER`` gets the new options unawares when the library is
+    updated, and one study must not mix two variants of a method.
     """
-    paper = getattr(method, "PAPER", {})
-    later = {k for k in LATER_OPTIONS if k in paper and options.get(k) is paper[k]}
-    if not later or (named := named_settings(path)) is None:
-        return options
-    for name in sorted(later - named):
-        warn(
-            f"the checkpoint {path} is older than the option {name}, so its study goes on with "
-            f"{name}={LATER_OPTIONS[name]}: for {name}={paper[name]}, choose another path"
-        )
-    return {name: value for name, value in options.items() if name not in later - named}
+    paper, kept = getattr(method, "PAPER", {}), dict(options)
+    for name in sorted(saved.later_options):
+        if name in paper and options.get(name) is paper[name]:
+            kept.pop(name, None)
+            warn(
+                f"the checkpoint {saved.path} is older than the option {name}, so its study goes "
+                f"on with {name}={LATER_OPTIONS[name]}: for {name}={paper[name]}, choose another "
+                "path"
+            )
+    return kept
 
 
-def settings_of(
+def describe_settings(
     method: Any, options: dict[str, Any], success: Any, starts: Tensor, each: list[Tensor], job: Job
 ) -> tuple[dict[str, str], dict[str, str]]:
-    """What a checkpoint must agree with, as text, and what holds where it names no value."""
+    """Return this call's settings, and the defaults, as the texts that a checkpoint compares.
+
+    A default stands for a setting that a file does not name, as the file is older than the setting.
+    """
     accepted = inspect.signature(method).parameters.items()
     defaults = {name: p.default for name, p in accepted if p.default is not p.empty}
     defaults = {"maximize": False, "loss_tol": 0.0, **defaults, **WHOLE_RUN, "success": None}
-    given = {
-        k: v for k, v in {**defaults, **options, "success": success}.items() if k not in UNSTORED
-    }
+    given = {**defaults, **options, "success": success}
     settings = {
         "starts": digest({"starts": starts}),
         "dtype": str(starts.dtype),
         "method": f"{method.__module__.partition('.')[0]}.{method.__name__}",
-        **{name: _describe(value) for name, value in given.items()},
+        **{name: _describe(value) for name, value in given.items() if name not in UNSTORED},
     }
-    unnamed = {name: _describe(value) for name, value in defaults.items()}
+    implied = {name: _describe(value) for name, value in defaults.items()}
     box = job.box
     settings["bounds"] = "None" if box is None else digest({"low": box.low, "high": box.high})
     settings["each"] = digest({str(i): data for i, data in enumerate(each)}) if each else "None"
-    unnamed["bounds"] = unnamed["each"] = "None"
-    if callable(shift := options.get("shift")):
-        firsts = (
-            starts[:4].flatten(1)
-            if box is None
-            else box.take(slice(4)).project(starts[:4].flatten(1))
-        )
+    implied["bounds"] = implied["each"] = "None"
+    shift = options.get("shift")
+    if callable(shift):  # a function is known by its values at the first starts
+        firsts = starts[:_SAMPLED_STARTS].flatten(1)
+        if box is not None:
+            firsts = box.take(slice(_SAMPLED_STARTS)).project(firsts)
         with all_seeded(job.seed, starts.device):
             values = [torch.as_tensor(shift(x.clone()), device="cpu") for x in firsts]
         text = " ".join(f"{value.detach().double().norm():.5g}" for value in values)
-        settings["the size of shift"] = unnamed["the size of shift"] = text
-    return settings, unnamed
+        settings["the size of shift"] = implied["the size of shift"] = text
+    return settings, implied
 
 
 def _describe(value: Any) -> str:
@@ -80,41 +88,44 @@ def _describe(value: Any) -> str:
     return repr(float(value) if isinstance(value, int | float) else value)
 
 
-def open_checkpoint(
-    path: Any,
+def resume(
+    saved: Checkpoint,
     settings: dict[str, str],
     defaults: dict[str, str],
     plan: Plan,
     starts: Tensor,
     about: dict[str, Any],
-) -> Checkpoint:
-    """The checkpoint, once the user's functions have been held against its results."""
+) -> None:
+    """Begin the checkpoint, and refuse it if the user's functions do not give its results."""
     job = plan.job.plain()
-    losses = job.part(slice(4)).losses(starts[:4])
-    saved = Checkpoint(path, settings, defaults, losses, about)
+    losses = job.part(slice(_SAMPLED_STARTS)).losses(starts[:_SAMPLED_STARTS])
+    saved.begin(settings, defaults, losses, about)
     for table in saved.tables:
-        if _ends_differ(job, table, starts, losses):
+        if _final_losses_differ(job, table, starts, losses):
             raise saved.refusal("belongs to another loss, model or data")
         if _success_differs(job, table, starts, plan.chunk_size):
             raise saved.refusal("belongs to a study that differs in success: its test changed")
-    return saved
 
 
-def _ends_differ(job: Job, table: Table, starts: Tensor, first_losses: Tensor) -> bool:
-    """A change of the loss may show only near its minima."""
+def _final_losses_differ(job: Job, table: Table, starts: Tensor, first_losses: Tensor) -> bool:
+    """Return whether the loss at two stored final points differs from the stored loss.
+
+    The losses at the starts have been compared already, but a change may show only near a minimum.
+    """
     rows = table["loss"].isfinite().nonzero().view(-1)[:2]
     if job.modes.autocast or not len(rows):  # in low precision a batch rounds too differently
         return False
-    then = table["loss"][rows]
-    now = job.part(table["start"][rows].numpy()).losses(
-        table["x"][rows].to(starts.device).view(-1, *starts.shape[1:])
-    )
+    points = table["x"][rows].to(starts.device).view(-1, *starts.shape[1:])
+    now = job.part(table["start"][rows].numpy()).losses(points)
     rounding = torch.finfo(starts.dtype).eps ** 0.5 * first_losses.nan_to_num(0, 0, 0).abs().max()
-    return not torch.allclose(now, then, rtol=_SAME_END, atol=float(rounding))
+    return not torch.allclose(now, table["loss"][rows], rtol=_FINAL_LOSS_RTOL, atol=float(rounding))
 
 
 def _success_differs(job: Job, table: Table, starts: Tensor, size: int) -> bool:
-    """Whether the target or the success test would not stop the starts where they stopped."""
+    """Return whether the target or the success test would now stop the stored starts elsewhere.
+
+    The test is tried on ``size`` points at a time: on the final points, and on the last failures.
+    """
     reached = table["status"] == CODES[Status.TARGET_REACHED]
     by_loss = torch.zeros_like(reached)
     if (target := job.method.limits.target_loss) is not None:
@@ -132,24 +143,30 @@ def _success_differs(job: Job, table: Table, starts: Tensor, size: int) -> bool:
         return False  # a file without last failures does not tell which draws its test had
     elif _passes_sooner(job, table, starts, reached):
         return True
-    # Rounding differs between a batch and one start, and either may have given the verdict.
+    # A batch and a single start round differently, and the stored run may have been either. So a
+    # point counts only if it disagrees both ways.
     job = job.private()
     for width in (size if job.batched else 1, 1):
-        wrong = _verdicts(job, points, rows, starts, width) != passed
+        if len(points) == 0:
+            break
+        wrong = _test_points(job, points, rows, starts, width) != passed
         points, passed, rows = points[wrong], passed[wrong], rows[wrong]
     return len(points) > 0
 
 
-def _verdicts(job: Job, points: Tensor, rows: Tensor, starts: Tensor, width: int) -> Tensor:
+def _test_points(job: Job, points: Tensor, rows: Tensor, starts: Tensor, width: int) -> Tensor:
+    """Return a mask of the flat ``points`` that pass the success test, tried ``width`` at a time.
+
+    ``rows`` names the start whose data go with each point.
+    """
     shaped = points.to(starts.device).view(len(points), *starts.shape[1:])
-    parts = zip(shaped.split(width), rows.split(width), strict=True) if len(points) else ()
+    parts = zip(shaped.split(width), rows.split(width), strict=True)
     try:
-        found = [job.part(some.numpy()).passes(x) for x, some in parts]
-    except RuntimeError:
+        return torch.cat([job.part(some.numpy()).passes(x) for x, some in parts])
+    except RuntimeError:  # vmap may fail on a branch that planning did not meet
         if width == 1:
             raise
-        return _verdicts(job, points, rows, starts, 1)
-    return torch.cat([points.new_zeros(0, dtype=torch.bool), *found])
+        return _test_points(job, points, rows, starts, 1)
 
 
 def _test_is_random(job: Job, starts: Tensor) -> bool:
@@ -160,9 +177,13 @@ def _test_is_random(job: Job, starts: Tensor) -> bool:
 
 
 def _passes_sooner(job: Job, table: Table, starts: Tensor, reached: Tensor) -> bool:
-    """Run a few successes again. An earlier stop counts only if their path is the stored one."""
+    """Run a few successful starts again, and return whether one now passes the test earlier.
+
+    An earlier stop counts only if, without the test, the run still ends at the stored point.
+    """
     for row in reached.nonzero().view(-1)[:_REPLAYS].tolist():
-        start, steps = starts[int(table["start"][row])].unsqueeze(0), int(table["n_iter"][row])
+        start = starts[int(table["start"][row])].unsqueeze(0)
+        steps = int(table["n_iter"][row])
         limits = replace(job.method.limits, max_iter=steps)
         short = replace(job, method=replace(job.method, limits=limits))
         if run_chunk(short, start)[0]["n_iter"] < steps:

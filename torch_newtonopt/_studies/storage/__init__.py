@@ -1,1 +1,1 @@
-"""The table of results, and the files that hold it."""
+"""The table of a study's results, and the files that hold it: checkpoints and saved studies."""

@@ -10,11 +10,13 @@ import torch
 
 from .table import digest
 
-CHECKPOINT, WHOLE = "torch-newtonopt study", "torch-newtonopt finished study"
-VERSIONS = {CHECKPOINT: 1, WHOLE: 1}
+# The two kinds of file, as they are named inside it, and the format version of each.
+CHECKPOINT, SAVED_STUDY = "torch-newtonopt study", "torch-newtonopt finished study"
+VERSIONS = {CHECKPOINT: 1, SAVED_STUDY: 1}
 
 
 def file_path(path: Any, argument: str) -> Path:
+    """Return ``path`` as a ``Path``, or refuse it under the name of the user's ``argument``."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"{argument}={path!r} is not allowed: pass the path of a file")
     if (found := Path(path).expanduser()).is_dir():
@@ -26,26 +28,28 @@ def file_path(path: Any, argument: str) -> Path:
 
 
 def write(path: Path, kind: str, content: Mapping[str, Any]) -> None:
-    """``content`` has a ``table``, whose checksum goes with it."""
-    marks = {"kind": kind, "version": VERSIONS[kind], "digest": digest(content["table"])}
+    """Replace the file atomically by ``content``, with its kind, version and table's checksum."""
+    header = {"kind": kind, "version": VERSIONS[kind], "digest": digest(content["table"])}
     try:
         target = path.resolve()
         target.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=target.parent, prefix=".saving-") as folder:
             with open(draft := Path(folder, "draft"), "wb") as file:
-                torch.save({**marks, **content}, file)
+                torch.save({**header, **content}, file)
                 file.flush()
                 os.fsync(file.fileno())
             os.replace(draft, target)
     except OSError as error:
-        error.add_note(
-            f"The {'checkpoint' if kind == CHECKPOINT else 'file'} {path} cannot be written."
-        )
+        noun = "checkpoint" if kind == CHECKPOINT else "file"
+        error.add_note(f"The {noun} {path} cannot be written.")
         raise
 
 
 def read(path: Path, refusal: Callable[[str], Exception]) -> dict[str, Any]:
-    """The content of either kind of file. ``refusal`` makes an error of what is wrong with it."""
+    """Return the content of either kind of file, once its version and checksum are verified.
+
+    ``refusal`` makes the error to raise from a phrase such as "is damaged".
+    """
     try:
         saved = torch.load(path, "cpu", weights_only=True)
     except FileNotFoundError:
@@ -54,10 +58,9 @@ def read(path: Path, refusal: Callable[[str], Exception]) -> dict[str, Any]:
         raise refusal("is truncated, damaged or unreadable") from error
     if not isinstance(saved, dict) or saved.get("kind") not in list(VERSIONS):
         raise refusal("is not a study checkpoint, nor a saved study")
-    if saved.get("version") != (version := VERSIONS[saved["kind"]]):
-        raise refusal(
-            f"has format version {saved.get('version')}, and this release reads {version}"
-        )
+    found, version = saved.get("version"), VERSIONS[saved["kind"]]
+    if found != version:
+        raise refusal(f"has format version {found}, and this release reads {version}")
     try:
         intact = saved["digest"] == digest(saved["table"])
     except (AttributeError, KeyError) as error:

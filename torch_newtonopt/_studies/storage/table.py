@@ -1,4 +1,8 @@
-"""The results of some starts, as named columns on the CPU."""
+"""The results of some starts, as a dict of columns on the CPU with one row for each start.
+
+The columns are ``start`` (its number), ``x`` (the flat final point), ``loss``, ``grad_norm``,
+``status`` and the counters. Their names are part of the stored format.
+"""
 
 import hashlib
 from collections.abc import Mapping
@@ -12,12 +16,15 @@ from ..._objectives.base import Objective
 from ..._result import COUNTERS
 
 Table = dict[str, Tensor]
-_HASHED_AT_ONCE = 1 << 14  # values, so that an expanded tensor is never laid out whole
+_HASHED_AT_ONCE = 1 << 14  # values, so that an expanded tensor is never copied whole
 NAN_GRADIENT = "nan gradient"  # a column that files from earlier releases lack
-_LAST_FAILURES = ("misses", "missed by")  # their stored names
+# The points at which starts last failed the success test, and the numbers of those starts. These
+# two columns have a length of their own.
+_LAST_FAILURES = ("misses", "missed by")
 
 
 def tabulate_outcome(outcome: Outcome, objective: Objective) -> Table:
+    """Return the table of a finished run, with its starts numbered from 0."""
     point, counters = outcome.point, objective.counters
     values = {"loss": objective.signed(point.loss), "grad_norm": point.grad_norm}
     counts = {"status": outcome.status, **{name: counters.get(name) for name in COUNTERS}}
@@ -31,28 +38,28 @@ def tabulate_outcome(outcome: Outcome, objective: Objective) -> Table:
 
 
 def rows_of(table: Table, mask: Tensor) -> Table:
-    """Some starts. The last failures of a success test are points of their own, and all stay."""
-    return {
-        name: values if name in _LAST_FAILURES else values[mask] for name, values in table.items()
-    }
+    """Return the starts in ``mask``. The last failures of a success test are all kept."""
+    return {k: column if k in _LAST_FAILURES else column[mask] for k, column in table.items()}
 
 
 def numbered(table: Table, rows: Tensor) -> Table:
-    """The table of a part of the starts, with the numbers ``rows`` that they have in the whole."""
+    """Return a chunk's table with its start ``i`` renumbered as ``rows[i]``."""
     return {**table, **{k: rows[table[k]] for k in ("start", "missed by") if k in table}}
 
 
 def join(tables: list[Table]) -> Table:
-    """The rows of all, in the columns that they all have."""
+    """Return the rows of all the tables, in the columns that they all have."""
     names = [name for name in tables[0] if all(name in table for table in tables)]
     return {name: torch.cat([table[name] for table in tables]) for name in names}
 
 
 def digest(tensors: Mapping[str, Tensor]) -> str:
+    """Return the SHA-256 hash of the tensors' names, dtypes, shapes and values."""
     sha = hashlib.sha256()
     for name, tensor in sorted(tensors.items()):
         sha.update(f"{name} {tensor.dtype} {tuple(tensor.shape)}".encode())
-        rows = max(_HASHED_AT_ONCE * len(tensor) // max(tensor.numel(), 1), 1) if tensor.ndim else 0
-        for part in tensor.split(rows) if rows else [tensor]:
+        rows = torch.atleast_1d(tensor)
+        row_size = max(rows.shape[1:].numel(), 1)
+        for part in rows.split(max(_HASHED_AT_ONCE // row_size, 1)):
             sha.update(part.cpu().reshape(-1).contiguous().view(torch.uint8).numpy().data)
     return sha.hexdigest()
