@@ -2,6 +2,7 @@
 
 An experiment is a module with ``run(args, report)`` and, if it has flags of its own,
 ``add_arguments(parser)``. It reads its data first, so that a bad file fails before any long work.
+A benchmark also has ``SHORT``, the flags that ``--short`` stands for.
 """
 
 import argparse

@@ -46,6 +46,9 @@ _QUICK_STEPS = 100
 Curves = dict[Side, list[Curve]]
 
 
+SHORT = "--tasks smooth"
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--tasks", nargs="+", choices=TASKS, help="default: all")
     parser.add_argument("--starts", type=integer(1), default=3, help="default: 3")

@@ -25,6 +25,7 @@ if not __package__:  # run as a file
 from experiments.benchmarks import PAPER, boxes, curves
 from experiments.benchmarks.boxes import Bounded
 from experiments.benchmarks.meter import MANY, threads
+from experiments.common.arguments import integer
 from experiments.common.command import launch
 from experiments.common.report import Report, Subject, progress
 
@@ -119,7 +120,7 @@ def _minima(args: argparse.Namespace) -> list[dict[str, Any]]:
 
 
 def _image(args: argparse.Namespace) -> list[dict[str, Any]]:
-    side, count = (16, 1) if args.quick else (512, 3)
+    side, count = (16, 1) if args.quick else (512, args.pictures)
     races = [race(boxes.deblurring(side, args.seed + k), (no.LBFGS,)) for k in range(count)]
     return [
         {"side": name, **{f: median(getattr(r[name], f) for r in races) for f in Race._fields}}
@@ -128,7 +129,7 @@ def _image(args: argparse.Namespace) -> list[dict[str, Any]]:
 
 
 def _fits(args: argparse.Namespace) -> list[dict[str, Any]]:
-    seeds = range(args.seed, args.seed + (1 if args.quick else 10))
+    seeds = range(args.seed, args.seed + (1 if args.quick else args.fits))
     groups = {name: [boxes.bounded_fit(name, seed) for seed in seeds] for name in curves.FAMILIES}
     groups["HS"] = [p for p in boxes.hock_schittkowski().values() if p.residuals]
     groups["NNLS"] = [boxes.non_negative(60, 30, seed, width=2 * (seed % 2)) for seed in seeds]
@@ -141,6 +142,14 @@ def _fits(args: argparse.Namespace) -> list[dict[str, Any]]:
         same = len(ends) - lower - higher
         rows.append({"fits": name, "the same": same, "ours lower": lower, "ours higher": higher})
     return rows
+
+
+SHORT = "--pictures 1 --fits 3"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--pictures", type=integer(1), default=3, help="to deblur (default: 3)")
+    parser.add_argument("--fits", type=integer(1), default=10, help="of each family (default: 10)")
 
 
 def run(args: argparse.Namespace, report: Report) -> None:
@@ -160,4 +169,4 @@ def run(args: argparse.Namespace, report: Report) -> None:
 
 
 if __name__ == "__main__":
-    sys.exit(launch("benchmark-bounds", run))
+    sys.exit(launch("benchmark-bounds", run, add_arguments))

@@ -95,10 +95,19 @@ def _row(method: str, name: str, seeds: range, first: bool) -> dict[str, Any]:
     return row
 
 
+SHORT = "--tasks heart poisson"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    tasks = sorted({task for _, task in CASES})
+    parser.add_argument("--tasks", nargs="+", choices=tasks, default=tasks, help="default: all")
+
+
 def run(args: argparse.Namespace, report: Report) -> None:
     seeds = range(args.seed, args.seed + (1 if args.quick else _TURNS))
+    chosen = [(method, task) for method, task in CASES if task in args.tasks]
     with threads(1):
-        cases = progress(CASES[:1] if args.quick else CASES, "cases")
+        cases = progress(chosen[:1] if args.quick else chosen, "cases")
         rows = [_row(*case, seeds, not args.quick) for case in cases]
     subject = Subject(
         PAPER, "steps with compile=True and without", "one step", "the shipped tables"
@@ -113,4 +122,4 @@ def run(args: argparse.Namespace, report: Report) -> None:
 
 
 if __name__ == "__main__":
-    sys.exit(launch("benchmark-compile", run))
+    sys.exit(launch("benchmark-compile", run, add_arguments))

@@ -147,6 +147,9 @@ SOLVERS: dict[str, Callable[[Case], tuple[Tensor, bool]]] = {
 }
 
 
+SHORT = "--fits 5 --solvers LevenbergMarquardt Broyden 'tight and scaled'"
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--fits", type=integer(1), default=30, help="of each family (default: 30)")
     parser.add_argument(

@@ -98,6 +98,9 @@ def fine_tuning(args: argparse.Namespace, report: Report) -> None:
 PARTS = {"step": step_costs, "long": long_run, "fine-tuning": fine_tuning}
 
 
+SHORT = "--parts step fine-tuning"
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS, help="default: all")
 

@@ -64,6 +64,9 @@ def curve_fit_loop(readings: Tensor) -> Tensor:
     return torch.from_numpy(np.array(fits))
 
 
+SHORT = "--fits 2000"
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--fits", type=integer(2), default=5000, help="default: 5000")
 

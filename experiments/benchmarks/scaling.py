@@ -164,6 +164,9 @@ def _measure(case: Callable[[int, int], Row], seed: int, size: int) -> Row:
     }
 
 
+SHORT = "--cases truncated starts residuals closures"
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--cases", nargs="+", choices=CASES, default=list(CASES), help="default: all"

@@ -39,6 +39,9 @@ NETWORKS = ("xor", "font", "poisson")
 Evaluate = Callable[[Tensor], tuple[float, Tensor]]
 
 
+SHORT = "--networks xor poisson --turns 2"
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--starts", type=integer(1), default=1000, help="default: 1000; a fifth for poisson"

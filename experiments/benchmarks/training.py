@@ -24,6 +24,12 @@ _DENSE_LIMIT = 5000
 _NOTE = "Medians over the starts, failures included. A ratio is followed by its range."
 
 
+SHORT = (
+    "--tasks building poisson --starts 3 --skip compiled "
+    "--sides LevenbergMarquardt Broyden 'torch LBFGS' 'scipy BFGS' 'torchmin bfgs'"
+)
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--tasks", nargs="+", choices=TASKS, help="default: all")
     for flag, which in (("--sides", "only"), ("--skip", "no")):

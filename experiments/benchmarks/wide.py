@@ -62,6 +62,9 @@ TASKS = {
 Run = dict[str, Any]
 
 
+SHORT = "--tasks reaction antiderivative --starts 1"
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--tasks", nargs="+", choices=TASKS, help="default: all")
     names = [side.name for side in SIDES]

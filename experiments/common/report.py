@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 Row = Mapping[str, object]
 QUICK = "Quick run: only a part of the experiment; leave out --quick for all of it."
+SHORT = "Short run: only a part of the benchmark; leave out --short for all of it."
 
 
 class OutputError(Exception):
@@ -74,8 +75,10 @@ class Report:
         OutputError: At once, if the folder or the experiment's earlier files cannot be written.
     """
 
-    def __init__(self, out: Path, experiment: str, quick: bool = False) -> None:
-        self.quick = quick
+    def __init__(
+        self, out: Path, experiment: str, quick: bool = False, short: bool = False
+    ) -> None:
+        self.quick, self.short = quick, short
         self._folder, self._experiment = Path(os.path.expanduser(out)), experiment
         with _writing(self._folder):
             self._folder.mkdir(parents=True, exist_ok=True)
@@ -105,12 +108,12 @@ class Report:
             flush=True,
         )
         about = {f"about: {key}": text for key, text in asdict(subject).items()}
-        about["about: run"] = "quick" if self.quick else "full"
+        about["about: run"] = "quick" if self.quick else "short" if self.short else "full"
         with self._file(name, "csv") as path:
             write_csv(path, [*header, *about], [[*line, *about.values()] for line in cells])
 
     def _caption(self, subject: Subject, width: int) -> str:
-        parts = [subject.caption(), QUICK] if self.quick else [subject.caption()]
+        parts = [subject.caption(), *[QUICK] * self.quick, *[SHORT] * self.short]
         return "\n".join(textwrap.fill(part, width) for part in parts)
 
     @contextmanager
