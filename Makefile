@@ -1,14 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test lint docs sample
+.PHONY: demo test quick lint docs sample
 
 demo: $(VENV)/.experiments
 	$(BIN)/python -m experiments demo
 
 test: $(VENV)/.dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+	$(PYTEST)
+
+quick: $(VENV)/.dev
+	$(PYTEST) --quick
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,19 +1,24 @@
 """The benchmarks run and measure what they say. Nothing here is timed."""
 
 import csv
+import importlib
 import json
 import math
+import shlex
 import warnings
 from contextlib import suppress
+from types import FunctionType
 
 import pytest
 import torch
 
 import torch_newtonopt as no
-from experiments.__main__ import main
+from experiments.__main__ import EXPERIMENTS, main
 from experiments.benchmarks import curves, fits
 from experiments.benchmarks.meter import Finished, Meter
 from experiments.benchmarks.tasks import TASKS, Task
+from experiments.common.command import launch
+from experiments.common.report import Subject
 from experiments.networks import pointwise, wide
 from experiments.networks.physics import Burgers, Poisson, tanh_network
 
@@ -45,6 +50,37 @@ def test_quick_runs(name, table, rows, tmp_path, replayed):
     with open(tmp_path / f"{name}-{table}.csv", encoding="utf-8-sig") as file:
         assert len(list(csv.DictReader(file))) == rows
     assert list(tmp_path.glob("*.png"))
+
+
+def parsed(name, flags, folder):
+    """The flags as the benchmark would get them. It does not run, but writes one table."""
+    module = importlib.import_module(f"experiments.{EXPERIMENTS[name][0]}")
+    found = {}
+
+    def run(args, report):
+        found.update(vars(args))
+        report.table("table", "", Subject("paper", "task", "target"), [{"figure": 1}])
+
+    as_the_modules = FunctionType(run.__code__, {**vars(module)}, closure=run.__closure__)
+    assert launch(name, as_the_modules, module.add_arguments, [*flags, "--out", str(folder)]) == 0
+    return found, module.SHORT
+
+
+@pytest.mark.parametrize("name", [name for name in EXPERIMENTS if name.startswith("benchmark")])
+def test_short_stands_for_flags_of_the_benchmark_and_is_named_in_its_tables(name, tmp_path):
+    found, short = parsed(name, ["--short"], tmp_path)
+    with open(tmp_path / f"{name}-table.csv", encoding="utf-8-sig") as file:
+        assert next(csv.DictReader(file))["about: run"] == "short"
+    found["short"] = False
+    assert found == parsed(name, shlex.split(short), tmp_path)[0] != parsed(name, [], tmp_path)[0]
+
+
+def test_the_users_flags_win_over_short_and_quick_is_refused_beside_it(tmp_path, capsys):
+    found, _ = parsed("benchmark-bounds", ["--fits", "7", "--short"], tmp_path)
+    assert (found["fits"], found["pictures"]) == (7, 1)
+    with pytest.raises(SystemExit, match="2"):
+        parsed("benchmark-bounds", ["--short", "--quick"], tmp_path)
+    assert "give one" in capsys.readouterr().err
 
 
 class Plane(pointwise.Regression):
@@ -135,6 +171,7 @@ def test_the_operators_targets_are_integrals():
     torch.testing.assert_close(integrals, problem.targets[:, 1:], rtol=0, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_every_run_of_a_task_gets_the_same_time_also_after_resuming(tmp_path):
     for sides in (["LBFGS", "torch LBFGS"], ["Broyden"]):
         main(["benchmark-wide", "--quick", "--resume", "--out", str(tmp_path), "--sides", *sides])
@@ -165,6 +202,7 @@ def test_every_task_on_batches_learns(name):
 
 
 @pytest.mark.parametrize("side", batch_sides.PEERS, ids=lambda side: side.name)
+@pytest.mark.slow
 def test_every_peer_on_batches_moves_every_parameter(side):
     problem = batches.TASKS["convolutions"].build(0)
     before = [p.detach().clone() for p in problem.parameters()]

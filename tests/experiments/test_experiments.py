@@ -24,6 +24,7 @@ def read(path):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_quick_run_writes_its_tables_and_plots(name, tmp_path, capsys):
     assert main([name, "--quick", "--out", str(tmp_path / "new")]) == 0
     output, errors = capsys.readouterr()
@@ -71,12 +72,14 @@ def test_each_script_runs_as_a_file_and_as_a_module(name, way, monkeypatch, caps
     assert "--seed" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_script_runs_from_any_folder(tmp_path):
     script = ROOT / "experiments" / "regularized_newton" / "tables.py"
     subprocess.run([sys.executable, script, "--quick"], cwd=tmp_path, check=True, timeout=200)
     assert read(tmp_path / "results" / "regularized-newton-outcomes.csv")
 
 
+@pytest.mark.slow
 def test_the_command_alone_lists_the_experiments():
     command = [sys.executable, "-m", "experiments"]
     output = subprocess.check_output(command, cwd=ROOT, text=True, timeout=60)
@@ -120,6 +123,7 @@ def test_a_bad_path_is_one_line_before_any_work(flag, value, named, tmp_path, ca
     assert errors.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_rbf_flags_choose_the_runs_and_the_seed_fixes_them(tmp_path):
     def rows(seed):
         flags = ["--settings", "paper", "--network", "heart", "--starts", "2", "--max-iter", "1"]
@@ -162,6 +166,7 @@ def test_a_table_labels_the_papers_columns_and_keeps_text_as_text(tmp_path, caps
         ("demo", "experiments.common.report", "experiments"),
     ],
 )
+@pytest.mark.slow
 def test_a_missing_package_names_the_extra_that_has_it(name, module, extra):
     code = f"import runpy, sys; sys.modules[{module!r}] = None; "
     code += "runpy.run_module('experiments', run_name='__main__')"

@@ -26,6 +26,7 @@ def test_newton_methods_train_the_heart_network(method):
     assert result.loss == pytest.approx(5.68, rel=0.01)  # it has several minima near this
 
 
+@pytest.mark.slow
 def test_the_heart_network_has_the_papers_minima():
     examples = data.graded_heart()
     losses, starts = zip(
@@ -54,6 +55,7 @@ def test_reuse_saves_a_quarter_of_the_hessians():
         ("ionosphere", no.LkQN, 10, 2000, 0.9),
     ],
 )
+@pytest.mark.slow
 def test_success_rates(name, method, starts, max_iter, rate):
     task = logistic.load(name)
     assert task.study(task.starts(starts), method, max_iter=max_iter).success_rate >= rate

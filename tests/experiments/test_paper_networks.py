@@ -30,6 +30,7 @@ def test_the_function_is_the_modules_sum_of_squares(name, n, scale, bound):
     assert_close(gradient, torch.cat([slope.flatten() for slope in slopes]))
 
 
+@pytest.mark.slow
 def test_texture_succeeds_with_117_patches_right_and_generalises():
     task = load("texture")
     study = task.study(task.starts(3), no.ConjugateGradient, max_iter=500)

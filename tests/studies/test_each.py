@@ -51,6 +51,7 @@ def test_a_module_gets_its_own_inputs_and_targets(method, middle):
     assert mse_loss(model.eval()(x), y).item() == pytest.approx(study.best.loss)
 
 
+@pytest.mark.slow
 def test_with_an_inner_gradient_and_workers():
     def loss(w, scale):
         return physics_loss(lambda x: (x @ w.view(2, 2)).tanh().sum(1, keepdim=True) * scale)

@@ -50,7 +50,7 @@ def weighted(model):
     return residuals.square().sum()
 
 
-@pytest.mark.parametrize("n_jobs", [1, 2])
+@pytest.mark.parametrize("n_jobs", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_what_the_loss_detaches_stays_detached(n_jobs):
     options = {"loss": weighted, "max_iter": 3, "line_search": None, "lr": 0.1}
     options["success"] = lambda model: physics_loss(model) < 0.8

@@ -37,6 +37,7 @@ def assert_same(a, b):
     assert (a.status, a.n_eval.tolist()) == (b.status, b.n_eval.tolist())
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_to_the_same_result(tmp_path):
     whole = run(counted := Counting())
     path = tmp_path / "study.pt"
@@ -75,6 +76,7 @@ def test_version_1_still_opens(tmp_path):
     assert torch.equal(run(checkpoint=path).x[stored["table"]["start"]], stored["table"]["x"])
 
 
+@pytest.mark.slow
 def test_a_checkpoint_keeps_the_paper_settings_of_its_release(tmp_path):
     """Release 0.2 had no ``recheck`` or ``pivoting``. Its study is finished without them."""
     path = shutil.copy(TESTS / "stored" / "study-shamanskii-paper-v1.pt", tmp_path)

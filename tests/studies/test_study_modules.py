@@ -63,6 +63,7 @@ def test_a_success_test_sees_the_outer_model_and_a_copy_stays_fixed():
     assert (study.loss < 0.1).all()
 
 
+@pytest.mark.slow
 def test_the_outer_model_in_worker_processes():
     model = network()
     task = {"data": (X, Y), "max_iter": 5, "chunk_size": 2}
