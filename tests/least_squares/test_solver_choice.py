@@ -11,6 +11,7 @@ from torch_newtonopt._least_squares.linearization import LossTerm, Terms
 from torch_newtonopt._least_squares.model import Request
 from torch_newtonopt._least_squares.solvers.base import SolverState
 from torch_newtonopt._least_squares.solvers.basis import rotation_work
+from torch_newtonopt._least_squares.solvers.bounded import step_within
 from torch_newtonopt._least_squares.solvers.choice import Size
 from torch_newtonopt._least_squares.solvers.direct import Normal
 from torch_newtonopt._least_squares.solvers.principal import next_block_size
@@ -52,3 +53,10 @@ def test_an_iterative_solver_that_follows_an_exact_one_starts_in_float64():
     ones, state = torch.ones(1, 2), SolverState()
     Normal(torch.eye(2)[None]).factor(ones, ones).advise(state)
     assert state.needs_double
+
+
+def test_a_variable_is_pinned_at_its_bound_and_the_other_is_solved_for_again():
+    system = Normal(torch.tensor([[[2.0, 0.0], [1.0, 2.0]]]))  # the free step is (1, 1)
+    zeros, most = torch.zeros(1, 2), torch.tensor([[0.5, 9.0]])
+    _, step = step_within(system, zeros, zeros, zeros - 3, zeros > 0, most.minimum)
+    torch.testing.assert_close(step, torch.tensor([[0.5, 1.25]]))
