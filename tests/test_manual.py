@@ -46,6 +46,7 @@ def test_the_example_on_small_batches():
     assert runpy.run_path(str(ROOT / "examples" / "small_batches.py"))["wrong"] < 0.04
 
 
+@pytest.mark.slow
 def test_the_burgers_example_runs_against_the_true_solution(tmp_path, monkeypatch, capsys):
     flags = ["--seconds", "0.001", "--layers", "12", "--points", "200"]
     monkeypatch.setattr(sys, "argv", ["burgers", *flags, "--picture", str(tmp_path / "u.png")])
@@ -57,6 +58,7 @@ def test_the_burgers_example_runs_against_the_true_solution(tmp_path, monkeypatc
     assert names["cole_hopf"](x, t) / x == pytest.approx(-152.005, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_torchrun_example():
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]
@@ -95,9 +97,10 @@ def test_the_reference_has_every_name_and_each_argument_once(name):
     item = getattr(no, name)
     if hasattr(item, "PAPER") or name in ("KroneckerAdam", "minimize", "multistart", "uncertainty"):
         described = re.findall(r"^    \**(\w+): ", inspect.getdoc(item), re.MULTILINE)
-        assert sorted(described) == sorted(set(inspect.signature(item).parameters) - {"unknown"})
+        assert sorted(described) == sorted(inspect.signature(item).parameters)
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_the_readmes_example_outside_the_checkout(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "torch_newtonopt", source / "torch_newtonopt")

@@ -32,6 +32,7 @@ for attempt in (
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+@pytest.mark.slow
 def test_under_a_cap():
     done = subprocess.run(
         [sys.executable, "-c", UNDER_A_CAP], capture_output=True, text=True, check=True

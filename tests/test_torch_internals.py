@@ -103,6 +103,7 @@ def test_dispatch_mode_and_schema():
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.slow
 def test_inductor_compile_takes_any_length_or_says_that_it_cannot():
     x = torch.ones(3, 2)
     code = internals.inductor_compile(lambda x: [x.sum(1)], [x], 1, {}, {})

@@ -107,6 +107,7 @@ def test_skorch(method):
 
 
 @pytest.mark.parametrize("method", [no.TruncatedNewton, no.LkQN])
+@pytest.mark.slow
 def test_resnet(method):
     torch.manual_seed(0)
     model = torchvision.models.resnet18(num_classes=4)

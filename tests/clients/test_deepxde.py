@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[2]
 
 INVERSE_PROBLEM = """
@@ -70,12 +72,14 @@ def output_of(*arguments, folder):
     return done.stdout.splitlines()
 
 
+@pytest.mark.slow
 def test_levenberg_marquardt_solves_an_inverse_problem(tmp_path):
     kappa, error = map(float, output_of("-c", INVERSE_PROBLEM, folder=tmp_path)[-1].split())
     assert abs(kappa - 2) < 1e-5
     assert error < 1e-5
 
 
+@pytest.mark.slow
 def test_kronecker_adam_solves_an_inverse_problem(tmp_path):
     script = INVERSE_PROBLEM.replace("LevenbergMarquardt", "KroneckerAdam")
     script = script.replace("iterations=8", "iterations=1000")
@@ -84,6 +88,7 @@ def test_kronecker_adam_solves_an_inverse_problem(tmp_path):
     assert error < 1e-2
 
 
+@pytest.mark.slow
 def test_the_example_trains_a_wide_network(tmp_path):
     example = ROOT / "examples" / "deepxde_helmholtz.py"
     *_, solver, error = output_of(example, "--points", "300", folder=tmp_path)
@@ -91,6 +96,7 @@ def test_the_example_trains_a_wide_network(tmp_path):
     assert float(error.split()[-1]) < 0.05
 
 
+@pytest.mark.slow
 def test_the_benchmarks_solutions_solve_their_equations(tmp_path):
     flow, inverse = map(float, output_of("-c", TRUE_SOLUTIONS, folder=tmp_path)[-1].split())
     assert flow < 1e-5  # by differences

@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 DECAY = """
 import numpy as np
 import torch
@@ -29,6 +31,7 @@ for method in (no.LevenbergMarquardt, no.Broyden):
 """
 
 
+@pytest.mark.slow
 def test_a_solver_passes_its_closure(tmp_path):
     command = [sys.executable, "-c", DECAY]
     done = subprocess.run(command, capture_output=True, text=True, timeout=300, cwd=tmp_path)

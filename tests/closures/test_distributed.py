@@ -183,6 +183,7 @@ def ranks(tmp_path_factory):
 
 @on_squares
 @pytest.mark.parametrize("mode", ["explicit", *WRAPPERS])
+@pytest.mark.slow
 def test_ranks_end_as_one_process_does(ranks, method, mode):
     model, optimizer, closure = training(method, **OPTIONS)
     for _ in range(2):
@@ -194,6 +195,7 @@ def test_ranks_end_as_one_process_does(ranks, method, mode):
 
 
 @on_squares
+@pytest.mark.slow
 def test_separate_models_are_not_mixed(ranks, method):
     for rank, (found, _) in enumerate(ranks(method, "separate")):
         torch.testing.assert_close(found, weights(train(method, "separate", rank)[0]))
@@ -202,6 +204,7 @@ def test_separate_models_are_not_mixed(ranks, method):
 
 @on_squares
 @pytest.mark.parametrize("mode", ["explicit", "ddp"])
+@pytest.mark.slow
 def test_one_ranks_skip_or_error_reaches_both(ranks, method, mode):
     skipped, raised, after = zip(*ranks(method, mode, "mishaps"), strict=True)
     assert skipped == ("None", "None")
@@ -211,6 +214,7 @@ def test_one_ranks_skip_or_error_reaches_both(ranks, method, mode):
 
 
 @on_squares
+@pytest.mark.slow
 def test_differences_and_batch_norm_keep_the_ranks_together(ranks, method):
     assert torch.equal(*ranks(method, "hardsigmoid"))
     (first, batches), (second, _) = ranks(method, "norm")
@@ -220,6 +224,7 @@ def test_differences_and_batch_norm_keep_the_ranks_together(ranks, method):
 
 @pytest.mark.parametrize("method", [no.LBFGS, no.Shamanskii])
 @pytest.mark.parametrize("use", USES)
+@pytest.mark.slow
 def test_a_wrapper_is_found_however_it_is_used_and_works_on_afterwards(ranks, method, use):
     model, optimizer, closure = training(method, **OPTIONS)
     for _ in range(2):
@@ -231,6 +236,7 @@ def test_a_wrapper_is_found_however_it_is_used_and_works_on_afterwards(ranks, me
         torch.testing.assert_close(found, (ours, weights(model)), rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_ranks_find_the_principal_columns_of_one_process_by_small_exchanges(ranks, principal):
     (first, solver, *_), (second, *_) = ranks(no.LevenbergMarquardt, "rows")
     assert (solver, torch.equal(first, second)) == ("principal columns", True)
@@ -241,6 +247,7 @@ def test_ranks_find_the_principal_columns_of_one_process_by_small_exchanges(rank
 @pytest.mark.parametrize(
     ("case", "solver"), [("few rows", "principal columns"), ("coupled", "matrix-free")]
 )
+@pytest.mark.slow
 def test_ranks_with_different_routes_agree_on_a_solver(ranks, case, solver):
     ours, theirs = ranks(no.LevenbergMarquardt, case)
     assert torch.equal(ours[0], theirs[0])

@@ -161,6 +161,7 @@ def test_options_may_change_between_steps(method):
 
 
 @every_method
+@pytest.mark.slow
 def test_no_tensors_pile_up_over_1000_steps(method):
     w = zeros(3)
     optimizer = method([w], max_iter=1)

@@ -205,6 +205,7 @@ def test_lazy_modules_train(method):
     assert model[1].num_batches_tracked == 1
 
 
+@pytest.mark.slow
 def test_a_module_inside_a_compiled_function_advances_its_buffers_once():
     model, optimizer, _ = training(no.LBFGS, nn.BatchNorm1d(4))
     data = samples()

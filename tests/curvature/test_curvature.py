@@ -220,6 +220,7 @@ def test_default_attention(method):
 
 
 @pytest.mark.parametrize("method", [no.Shamanskii, no.TruncatedNewton, no.LBFGS])
+@pytest.mark.slow
 def test_compiled_module_follows_the_eager_path(method):
     torch.compiler.reset()
     models = network(nn.BatchNorm1d(4)), network(nn.BatchNorm1d(4))

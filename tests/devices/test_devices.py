@@ -23,6 +23,7 @@ RUN = "import os, sys, pytest; code = pytest.main(sys.argv[1:]); sys.stdout.flus
 
 
 @pytest.mark.parametrize("limits", ["cuda", "mps"])
+@pytest.mark.slow
 def test_every_feature_on_a_simulated_device(limits):
     file = Path(__file__).with_name("on_device.py")
     done = subprocess.run(

@@ -12,6 +12,7 @@ from torch import nn
 import torch_newtonopt as no
 
 
+@pytest.mark.slow
 def test_it_beats_adamw_step_for_step_at_any_of_its_rates():
     ours = batch_loss(started(400)[0], 1000)
     for rate in (0.003, 0.01, 0.03):

@@ -56,15 +56,18 @@ def ranks(tmp_path_factory):
     return [torch.load(folder / f"{rank}.pt") for rank in (0, 1)]
 
 
+@pytest.mark.slow
 def test_the_ranks_stay_identical(ranks):
     (first, _), (second, warned) = (rank[False] for rank in ranks)
     assert torch.equal(first, second)
     assert "drift" not in warned
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_took_a_rate_from_other_weights_is_named(ranks):
     assert "drift apart" in ranks[1][True][1]
 
 
+@pytest.mark.slow
 def test_sharded_parameters_are_refused_by_name(ranks):
     assert all("sharded parameters" in message for message in ranks[0]["sharded"])

@@ -65,6 +65,7 @@ RUNS = {
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.slow
 def test_principal_columns_train_as_exact_steps_do(name, request):
     shape, loss, options = RUNS[name]
     exact, first = trained(deep_network(**shape), loss, max_iter=20, **options)
@@ -142,6 +143,7 @@ def test_a_step_from_part_of_the_columns_does_not_give_converged(principal, monk
     assert result.status == "stalled"
 
 
+@pytest.mark.slow
 def test_a_long_chain_is_solved_without_a_matrix():
     result = no.minimize(rosenbrock, torch.full((20000,), 1.5, dtype=F64), LM)
     assert (result.status, result.solver) == ("converged", "matrix-free")
@@ -186,6 +188,7 @@ class Largest(TorchDispatchMode):
         return out
 
 
+@pytest.mark.slow
 def test_max_size_limits_every_matrix():
     torch.manual_seed(0)
     model, data = tanh_network(2, 30, 30, 1), samples(600)

@@ -43,6 +43,7 @@ def test_a_matrix_that_points_uphill_is_forgotten(method, starts):
 
 
 @every_method
+@pytest.mark.slow
 def test_float32_quadratics_over_scales(method):
     generator = torch.Generator().manual_seed(0)
     # The gradient methods need about as many steps as the condition number.

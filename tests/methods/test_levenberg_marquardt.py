@@ -221,6 +221,7 @@ def test_one_long_step_equals_many_short_ones_and_counts_its_calls():
     assert torch.equal(weights(model), weights(long_model))
 
 
+@pytest.mark.slow
 def test_a_batch_is_batched_and_follows_its_solo_runs():
     calls = []
     study = no.multistart(
@@ -250,6 +251,7 @@ def test_a_batch_of_networks_with_a_penalty_follows_its_solo_runs():
     torch.testing.assert_close(study.x, solo.x, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_corrections_save_iterations_on_a_larger_network(monkeypatch):
     def steps():
         torch.manual_seed(0)
@@ -305,6 +307,7 @@ def test_reentrant_checkpoints_are_named():
     assert x.tolist() == [1, 2]
 
 
+@pytest.mark.slow
 def test_the_damping_recovers_after_hundreds_of_easy_steps():
     """Wood's product term is no square, so the steps creep away from its saddle."""
     result = no.minimize(*functions.wood(), LM, max_iter=3000)

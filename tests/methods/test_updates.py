@@ -51,7 +51,7 @@ class Model:
 
     def solve(self, g):
         direction = self.direction(g)
-        return -direction.length / getattr(self.memory, "stride", 1) * direction.vector[0]
+        return -direction.length / getattr(self.memory, "trial_length", 1) * direction.vector[0]
 
     def inverse(self):
         return torch.stack([self.solve(unit) for unit in self.units])
@@ -260,12 +260,12 @@ def test_shamanskiis_period_grows_up_to_half_the_size(n, expected):
 def test_overshoots_shorten_the_first_trial_until_a_reset(method):
     model, ((s, y),) = Model(method, 3), pairs(3, 1)
     model.feed(s, y)
-    assert model.memory.stride == pytest.approx(1, abs=0.1)
+    assert model.memory.trial_length == pytest.approx(1, abs=0.1)
     for _ in range(3):
         old, new = Point(model.zero, 0.0, model.zero, 1.0), Point(s[None], 0.0, y[None], 1.0)
         slope = -0.1 * (s @ y).item() * getattr(model.memory, "size", 1)  # best at a tenth
-        before = model.memory.stride
+        before = model.memory.trial_length
         model.rule.update(model.memory, Step(old, new, s[None], slope, 1.0, 1.0))
-        assert 0.1 < model.memory.stride < before
+        assert 0.1 < model.memory.trial_length < before
     model.rule.reset(model.memory, True)
-    assert model.memory.stride == 1
+    assert model.memory.trial_length == 1

@@ -38,7 +38,7 @@ def test_paper_settings_are_read_only_options(method):
 
 @on_squares
 def test_every_option_is_checked(method):
-    for name in set(inspect.signature(method).parameters) - {"params", "unknown"}:
+    for name in set(inspect.signature(method).parameters) - {"params"}:
         for value in ("nonsense", float("nan"), [1]):
             with pytest.raises(ValueError, match=f"{name}=.* must be"):
                 method(parameter(), **{name: value})

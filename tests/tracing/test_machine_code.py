@@ -20,6 +20,7 @@ def builds(monkeypatch):
     return found
 
 
+@pytest.mark.slow
 def test_an_inner_gradient_on_changing_data(builds):
     ends = []
     for flag in (True, False):
@@ -40,6 +41,7 @@ def test_an_inner_gradient_on_changing_data(builds):
     ("method", "programs"),
     [(no.TruncatedNewton, 2), (no.RegularizedNewton, 2), (no.LevenbergMarquardt, 3)],
 )
+@pytest.mark.slow
 def test_products_hessians_and_jacobians(method, programs, builds):
     ours, theirs = (
         no.minimize(rosenbrock, [-1.2, 1, 0], method, max_iter=8, compile=flag)
@@ -49,6 +51,7 @@ def test_products_hessians_and_jacobians(method, programs, builds):
     assert (ours.n_eval, len(builds)) == (theirs.n_eval, programs)
 
 
+@pytest.mark.slow
 def test_a_shrinking_batch_compiles_once(builds):
     options = {"init": (-1, 1), "shape": 9, "target_loss": 0.9, "max_iter": 12}
     theirs = no.multistart(xor, 60, no.LBFGS, **options)
@@ -58,6 +61,7 @@ def test_a_shrinking_batch_compiles_once(builds):
     torch.testing.assert_close(ours.x, theirs.x, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_without_a_compiler_one_warning_gives_the_cause(tmp_path):
     code = (
         "import torch_newtonopt as no;"
@@ -71,6 +75,7 @@ def test_without_a_compiler_one_warning_gives_the_cause(tmp_path):
     assert done.stderr.count("Warning") == done.stderr.count("no working C++ compiler") == 1
 
 
+@pytest.mark.slow
 def test_an_index_behind_an_if_cannot_end_the_process():
     """In several threads, the compiler's own check of an index aborts."""
     table = (torch.linspace(0, 10, 101).double() - 9.5).square().add(1).sqrt()

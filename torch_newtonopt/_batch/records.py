@@ -130,20 +130,6 @@ def placed(flag: Flag, part: T, whole: T) -> T:
     return select(flag, take(part, np.maximum(np.cumsum(flag) - 1, 0)), whole)
 
 
-def overwritten(record: T, rows: Column, part: T) -> T:
-    """Write the tensors of ``part`` over the starts ``rows`` of ``record``, and return ``record``.
-
-    Numbers and flags stay as they are.
-    """
-    for key, item in vars(record).items():
-        if isinstance(item, Tensor):
-            own = item.contiguous() if 0 in item.stride() else item
-            setattr(record, key, own.index_copy_(0, index(rows, item), vars(part)[key]))
-        elif is_dataclass(item):
-            overwritten(item, rows, vars(part)[key])
-    return record
-
-
 def alone(record: T, row: int) -> T:
     """Return one start of a dataclass, with Python values for its numbers and flags."""
 

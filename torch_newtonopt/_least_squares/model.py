@@ -75,6 +75,6 @@ def with_solver(linearization: Linearization, request: Request, batched: bool) -
         return Model.of(linearization, exact_system(kind, [jacobian.matrix], like), size)
     assert isinstance(jacobian, FactoredJacobian)
     allowance = size.allowance(
-        request.solver_state, jacobian.values, jacobian.work, request.rescales
+        request.solver_state, jacobian.numel, jacobian.work, request.rescales
     )
     return Model.of(linearization, factored_system(kind, jacobian, allowance), size)

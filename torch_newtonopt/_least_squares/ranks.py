@@ -48,11 +48,11 @@ class _Sizes(NamedTuple):
 
 
 def _sizes(jacobian: FactoredJacobian) -> _Sizes:
-    checksum = jacobian.layout.mark()
+    checksum = jacobian.layout.checksum()
     rotation = rotation_work(matrix.place for matrix in jacobian.layout.matrices.values())
     coupled = bool(jacobian.coupled)
     return _Sizes(
-        jacobian.m, jacobian.values, jacobian.work, rotation, coupled, checksum, checksum**2
+        jacobian.m, jacobian.numel, jacobian.work, rotation, coupled, checksum, checksum**2
     )
 
 

@@ -48,7 +48,7 @@ def _peaked(like: Tensor, peak: Number, e: Number, place: int) -> Tensor:
 
 
 def adaptive_basis(
-    s: Tensor, y: Tensor, sy: Number, s_size: Number, y_size: Number, balanced: bool
+    s: Tensor, y: Tensor, sy: Number, s_norm: Number, y_norm: Number, balanced: bool
 ) -> tuple[list[Tensor], Tensor]:
     """Return the two reflectors of ``Uᵀ``, and the ``z > 0`` for which ``U diag(z) Uᵀ s = y``.
 
@@ -61,18 +61,18 @@ def adaptive_basis(
     the loss drops out.
     """
     n = s.shape[1]
-    ratio = divide(y_size, s_size)
-    b = clamp(divide(sy, s_size * y_size), 0.0, 1.0)
+    ratio = divide(y_norm, s_norm)
+    b = clamp(divide(sy, s_norm * y_norm), 0.0, 1.0)
     e = b / (1 + sqrt((1 - b) * (1 + b * (n - 1))))
     unit = 1 / sqrt(1 + (n - 1) * e * e)
     if balanced:
-        y, y_size = scale(y, divide(1.0, ratio)), s_size
-    r, x = _peaked(s, s_size * unit, e, -1), _peaked(s, y_size * unit, e, 0)
-    u = _as_reflector((s - r).sub_(y).add_(x), s_size + y_size)
+        y, y_norm = scale(y, divide(1.0, ratio)), s_norm
+    r, x = _peaked(s, s_norm * unit, e, -1), _peaked(s, y_norm * unit, e, 0)
+    u = _as_reflector((s - r).sub_(y).add_(x), s_norm + y_norm)
     # Both vectors give the same second reflector, and the shorter gives it with less rounding.
-    short = s_size <= y_size
+    short = s_norm <= y_norm
     remainder = reflect(where(short, s, y), [u]).sub_(where(short, r, x))
-    p = _as_reflector(remainder, minimum(s_size, y_size))
+    p = _as_reflector(remainder, minimum(s_norm, y_norm))
     z = x.div_(r)
     return [u, p], scale(z, ratio, out=z) if balanced else z
 

@@ -69,7 +69,8 @@ class Driver:
                 if not any_(refuted):
                     return outcomes.collect()
                 keep = indices(refuted)
-                outcome, first_loss, objective = take([outcome, first_loss, objective], keep)
+                outcome, first_loss = take(outcome, keep), take(first_loss, keep)
+                objective = objective.take(keep)
                 rows = keep if rows is None else rows[keep]
 
             state.restart(outcome.point, method)

@@ -23,8 +23,7 @@ from .._batch.rows import (
 )
 from .._objectives.base import Objective
 from .._objectives.point import Point
-from .method import Method as Method
-from .method import State
+from .method import Method, State
 from .rule import Direction, Rule, Step, steepest
 from .searches.line import Found, Line
 from .stopping import MOST_IDLE_STEPS

@@ -15,7 +15,7 @@ from .._objectives.point import Point
 M = TypeVar("M")
 
 _LEAST_CURVATURE = 1e-10  # of the slope along a step: an sᵀy below it is rounding error
-_STRIDE_MEMORY, _STRIDE_NEWS = 0.7, 0.3  # the weights of a geometric mean over some three steps
+_OLD_WEIGHT, _NEW_WEIGHT = 0.7, 0.3  # the weights of a geometric mean over some three steps
 
 
 @dataclass
@@ -70,7 +70,7 @@ class Step:
         return best
 
 
-def next_stride(stride: Number, best: Number, valid: Flag) -> Number:
+def next_trial_length(trial_length: Number, best: Number, valid: Flag) -> Number:
     """Return the running geometric mean of the best step lengths, capped at 1.
 
     A rule whose full steps overshoot takes it as the length of its first trial.
@@ -78,8 +78,8 @@ def next_stride(stride: Number, best: Number, valid: Flag) -> Number:
     valid = valid & positive(best)
     return where(
         valid,
-        minimum(1.0, stride**_STRIDE_MEMORY * where(valid, best, 1.0) ** _STRIDE_NEWS),
-        stride,
+        minimum(1.0, trial_length**_OLD_WEIGHT * where(valid, best, 1.0) ** _NEW_WEIGHT),
+        trial_length,
     )
 
 

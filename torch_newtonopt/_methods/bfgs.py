@@ -1,13 +1,13 @@
 """BFGS and DFP: the two classical members of the Broyden family."""
 
 from types import MappingProxyType
-from typing import Never
+from typing import Unpack
 
 from torch.optim.optimizer import ParamsT
 
-from .._optim.bounds import Bounds
 from .._optim.optimizer import Optimizer
 from .._optim.options import integer
+from .._optim.shared_options import SearchOptions
 from .broyden_update import BroydenRule
 
 
@@ -36,20 +36,9 @@ class BFGS(Optimizer):
         params: ParamsT,
         lr: float = 1.0,
         *,
-        max_iter: int = 20,
-        max_eval: int | None = None,
-        grad_tol: float | None = None,
-        loss_tol: float = 0.0,
-        target_loss: float | None = None,
         line_search: str | None = "strong_wolfe",
-        decrease: float | None = None,
-        weight_decay: float = 0.0,
-        maximize: bool = False,
-        bounds: Bounds = None,
-        compile: bool = False,
-        progress: bool = False,
         max_size: int = 10000,
-        **unknown: Never,
+        **shared: Unpack[SearchOptions],
     ) -> None:
         super().__init__(params, locals())
 

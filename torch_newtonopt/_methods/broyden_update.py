@@ -34,7 +34,7 @@ from .._batch.rows import (
     sqrt,
     where,
 )
-from .._loop.rule import Direction, Rule, Step, next_stride, steepest
+from .._loop.rule import Direction, Rule, Step, next_trial_length, steepest
 from .._objectives.base import Objective
 from .._objectives.point import Point
 
@@ -53,12 +53,12 @@ class BroydenMemory:
     matrix: Tensor | None = None
     size: Number = 0.0  # zero before the first valid pair
     growth: Number = 1.0  # the factor in size that comes from self-scaling
-    stride: Number = 1.0  # the first trial, as a share of the full step
+    trial_length: Number = 1.0  # the first trial, as a share of the full step
 
     def restart(self, flag: Flag, size: float) -> None:
         """Set ``size`` and forget the scaling, for the flagged starts, whose matrix is new."""
         self.size, self.growth = where(flag, size, self.size), where(flag, 1.0, self.growth)
-        self.stride = where(flag, 1.0, self.stride)
+        self.trial_length = where(flag, 1.0, self.trial_length)
 
     def record_growth(self, tau: Number) -> None:
         """Record a division of ``H`` by ``τ``, and move a large growth into the matrix."""
@@ -78,7 +78,7 @@ class BroydenRule(Rule[BroydenMemory]):
 
     @property
     def shortens(self) -> bool:
-        """Whether first trials are shortened by ``stride``.
+        """Whether first trials are shortened by ``trial_length``.
 
         Self-scaling only ever enlarges the matrix, so its full steps tend to overshoot.
         """
@@ -88,7 +88,9 @@ class BroydenRule(Rule[BroydenMemory]):
         """Return ``d = −Hg``, or a unit step down the gradient before the first valid pair."""
         if memory.matrix is None:
             return steepest(point)
-        length = where(memory.size > 0, memory.size * memory.stride, divide(1.0, point.grad_norm))
+        length = where(
+            memory.size > 0, memory.size * memory.trial_length, divide(1.0, point.grad_norm)
+        )
         return Direction(combine(point.grad, memory.matrix, sign=-1), length)
 
     def update(self, memory: BroydenMemory, step: Step) -> None:
@@ -106,7 +108,7 @@ class BroydenRule(Rule[BroydenMemory]):
             return
         a = maximum(h * b - 1, 0.0)
         theta, tau = self._theta_and_tau(a, b, h, s.shape[1])
-        tau = where((memory.stride >= _OVERSHOOTING) & self.self_scaling, tau, 1.0)
+        tau = where((memory.trial_length >= _OVERSHOOTING) & self.self_scaling, tau, 1.0)
         phi = divide(1 - theta, 1 + a * theta)
         # The formula times τ/size, multiplied out: the weights of ssᵀ, swᵀ + wsᵀ and wwᵀ.
         weights = divide(tau + phi * h, size * sy), divide(-phi, sy), divide(phi - 1, wy)
@@ -116,7 +118,7 @@ class BroydenRule(Rule[BroydenMemory]):
         _add_rank_two(memory.matrix, s, w, weights, valid)
         memory.size = where(valid, divide(size, tau), memory.size)
         if self.shortens:
-            memory.stride = next_stride(memory.stride, b, valid)
+            memory.trial_length = next_trial_length(memory.trial_length, b, valid)
         if self.self_scaling:
             memory.record_growth(where(valid, tau, 1.0))
 

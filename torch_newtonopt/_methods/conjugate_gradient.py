@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Never
+from typing import Unpack
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -23,9 +23,9 @@ from .._batch.rows import (
 from .._loop.rule import Direction, Rule, Step, steepest
 from .._objectives.base import Objective
 from .._objectives.point import Point
-from .._optim.bounds import Bounds
 from .._optim.optimizer import Optimizer
 from .._optim.options import one_of
+from .._optim.shared_options import SearchOptions
 
 
 @dataclass
@@ -110,19 +110,8 @@ class ConjugateGradient(Optimizer):
         params: ParamsT,
         lr: float = 1.0,
         *,
-        max_iter: int = 20,
-        max_eval: int | None = None,
-        grad_tol: float | None = None,
-        loss_tol: float = 0.0,
-        target_loss: float | None = None,
         line_search: str | None = "strong_wolfe",
-        decrease: float | None = None,
-        weight_decay: float = 0.0,
-        maximize: bool = False,
-        bounds: Bounds = None,
-        compile: bool = False,
-        progress: bool = False,
         formula: str = "pr-fr",
-        **unknown: Never,
+        **shared: Unpack[SearchOptions],
     ) -> None:
         super().__init__(params, locals())

@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Never
+from typing import Unpack
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._batch.rows import divide, flags, scale, where
-from .._optim.bounds import Bounds
 from .._optim.optimizer import Optimizer
 from .._optim.options import number
+from .._optim.shared_options import SearchOptions
 from .sdas import SDAS, SDASMemory, SDASRule
 
 
@@ -71,21 +71,10 @@ class GDAM(Optimizer):
         params: ParamsT,
         lr: float = 1.0,
         *,
-        max_iter: int = 20,
-        max_eval: int | None = None,
-        grad_tol: float | None = None,
-        loss_tol: float = 0.0,
-        target_loss: float | None = None,
         line_search: str | None = "nonmonotone",
-        decrease: float | None = None,
-        weight_decay: float = 0.0,
-        maximize: bool = False,
-        bounds: Bounds = None,
-        compile: bool = False,
-        progress: bool = False,
         relaxation: float = 1.0,
         initial_step: float | None = None,
         spread: float | None = 1.5,
-        **unknown: Never,
+        **shared: Unpack[SearchOptions],
     ) -> None:
         super().__init__(params, locals())

@@ -2,16 +2,16 @@
 
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any, Never
+from typing import Any, Unpack
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._loop.searches.base import LineSearch
 from .._loop.searches.one_trial import OneTrial
-from .._optim.bounds import Bounds
 from .._optim.optimizer import Optimizer
 from .._optim.options import BOOLEAN, integer, one_of
+from .._optim.shared_options import Options
 from .levenberg_marquardt_rule import LevenbergMarquardtRule
 
 MAX_SIZE = 10000
@@ -67,20 +67,10 @@ class LevenbergMarquardt(Optimizer):
         params: ParamsT,
         lr: float = 1.0,
         *,
-        max_iter: int = 20,
-        max_eval: int | None = None,
-        grad_tol: float | None = None,
-        loss_tol: float = 0.0,
-        target_loss: float | None = None,
-        weight_decay: float = 0.0,
-        maximize: bool = False,
-        bounds: Bounds = None,
-        compile: bool = False,
-        progress: bool = False,
         acceleration: bool = True,
         scaling: str = "auto",
         max_size: int = MAX_SIZE,
-        **unknown: Never,
+        **shared: Unpack[Options],
     ) -> None:
         super().__init__(params, locals())
 

@@ -42,7 +42,7 @@ from .._least_squares.model import Model
 from .._least_squares.regimes import regime_of
 from .._least_squares.scaling import damping_against_drift, damping_metric, note_tiny_starts
 from .._least_squares.solvers.bounded import stiffened
-from .._least_squares.state import LevenbergMarquardtMemory as Memory
+from .._least_squares.state import LevenbergMarquardtMemory as _Memory
 from .._least_squares.subproblem import Solution, Subproblem, either
 from .._loop.rule import Direction, Rule, Step
 from .._objectives.base import Objective
@@ -62,7 +62,7 @@ _SECANT_DECAY = 3  # divides a parameter's own curvature after a step that gives
 
 
 @dataclass(frozen=True)
-class LevenbergMarquardtRule(Rule[Memory]):
+class LevenbergMarquardtRule(Rule[_Memory]):
     acceleration: bool
     scaling: str
     max_size: int
@@ -70,11 +70,11 @@ class LevenbergMarquardtRule(Rule[Memory]):
     grad_tol: float | None
     linearizer: Linearizer = field(default_factory=lambda: Linearizer.for_run({}), kw_only=True)
 
-    Memory = Memory
+    Memory = _Memory
     evaluates = True
     linearizes = True
 
-    def direction(self, memory: Memory, point: Point, objective: Objective) -> Direction:
+    def direction(self, memory: _Memory, point: Point, objective: Objective) -> Direction:
         """Propose the whole step. One of NaN proposes nothing, and counts as a failure."""
         # Only an unscaled step keeps to the tangent of a projection that the closure applies.
         scaling = "none" if objective.diagnostics.projects else self.scaling
@@ -91,7 +91,7 @@ class LevenbergMarquardtRule(Rule[Memory]):
 
     def _damp(
         self,
-        memory: Memory,
+        memory: _Memory,
         point: Point,
         objective: Objective,
         model: Model,
@@ -124,7 +124,7 @@ class LevenbergMarquardtRule(Rule[Memory]):
         domain = objective.domain
         return Subproblem(point, model, metric, extent, undamped, floor, held, domain, limits)
 
-    def _solve(self, memory: Memory, problem: Subproblem) -> Solution:
+    def _solve(self, memory: _Memory, problem: Subproblem) -> Solution:
         """Solve for ``v``. One that is lost in rounding means a minimum, or too much damping."""
         solution, memory.converged = _solve_and_note(memory, problem), False
         if not any_(memory.below_rounding):
@@ -146,7 +146,7 @@ class LevenbergMarquardtRule(Rule[Memory]):
         return solution._replace(velocity=refused(finished, solution.velocity))
 
     def _bend(
-        self, memory: Memory, problem: Subproblem, solution: Solution, probe: Probe
+        self, memory: _Memory, problem: Subproblem, solution: Solution, probe: Probe
     ) -> Tensor:
         """Return ``v`` with its geodesic acceleration, if that can be measured and matters."""
         if not (self.acceleration and problem.model.side):
@@ -162,7 +162,7 @@ class LevenbergMarquardtRule(Rule[Memory]):
         memory.bending = where(wanted, divide(bend, speed), memory.bending)
         return step
 
-    def update(self, memory: Memory, step: Step) -> None:
+    def update(self, memory: _Memory, step: Step) -> None:
         gain_ratio = divide(step.old.loss - step.new.loss, memory.predicted)
         regime = regime_of(step.vector.shape[1])
         memory.damping = damping.after_success(
@@ -176,14 +176,14 @@ class LevenbergMarquardtRule(Rule[Memory]):
             quotient = (y / s).to(memory.secant)
             memory.secant = quotient.where((quotient > 0) & (s != 0), memory.secant / _SECANT_DECAY)
 
-    def retry(self, memory: Memory, failed: Flag) -> Flag:
+    def retry(self, memory: _Memory, failed: Flag) -> Flag:
         again = failed & not_(memory.below_rounding) & (memory.failures < _MOST_FAILURES)
         memory.failures = where(again, memory.failures + 1, memory.failures)
         raised = damping.after_failure(memory.damping, memory.failures)
         memory.damping = where(again, raised, memory.damping)
         return again
 
-    def rebase(self, memory: Memory) -> None:
+    def rebase(self, memory: _Memory) -> None:
         """Carry the damping over to new data, unless the old ones had nothing left to give."""
         if any_(memory.below_rounding | (memory.failures >= _MOST_FAILURES)):
             memory.damping, memory.largest_columns = 0.0, None
@@ -191,7 +191,7 @@ class LevenbergMarquardtRule(Rule[Memory]):
         memory.largest_pivots = memory.retry_above = memory.waiting = None
         memory.largest_residual_norm, memory.bending = 0.0, math.inf
 
-    def converged_if_stalled(self, memory: Memory) -> Flag:
+    def converged_if_stalled(self, memory: _Memory) -> Flag:
         return memory.converged
 
     def for_run(self, cache: dict[str, Any]) -> Self:
@@ -212,14 +212,14 @@ class LevenbergMarquardtRule(Rule[Memory]):
         return False
 
 
-def _undamped_diagonal(memory: Memory, point: Point, model: Model) -> Tensor:
+def _undamped_diagonal(memory: _Memory, point: Point, model: Model) -> Tensor:
     """Return the curvature of the penalties, and a secant's for parameters in no square."""
     if memory.secant is None:  # at first, enough for a step of the parameter's own size
         memory.secant = (point.grad / point.x.abs().clamp_min(1)).abs().to(model.columns)
     return model.diagonal.where(model.columns > 0, memory.secant)
 
 
-def _solve_and_note(memory: Memory, problem: Subproblem) -> Solution:
+def _solve_and_note(memory: _Memory, problem: Subproblem) -> Solution:
     """Solve with the present damping, and note in ``memory`` what is expected of the step."""
     solution = problem.solve(memory.damping)
     solution.factor.advise(memory)

@@ -5,16 +5,16 @@ The updates and directions that it shares with LQN are in ``structured.py``.
 
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Never
+from typing import Unpack
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._batch.rows import Flag, Number, all_, any_, flags, inner, mask, not_
 from .._linalg.algebras import adaptive_basis, reflect, reflected_diagonal, updated_diagonal
-from .._optim.bounds import Bounds
 from .._optim.optimizer import Optimizer
 from .._optim.options import BOOLEAN, one_of
+from .._optim.shared_options import SearchOptions
 from .structured import Fit, StructuredMemory, StructuredRule, choose_reflectors
 
 
@@ -25,10 +25,10 @@ class LkQNRule(StructuredRule):
     algorithm: int | str
 
     def into_basis(self, memory: StructuredMemory, v: Tensor) -> Tensor:
-        return reflect(v, memory.mirrors)
+        return reflect(v, memory.reflectors)
 
     def from_basis(self, memory: StructuredMemory, v: Tensor) -> Tensor:
-        return reflect(v, memory.mirrors[::-1])
+        return reflect(v, memory.reflectors[::-1])
 
     def fit(self, memory: StructuredMemory, z: Tensor, s: Tensor, y: Tensor, sy: Number) -> Fit:
         """Return the reflectors and the ``z`` of the next matrix, in the basis of ``s`` and ``y``.
@@ -36,7 +36,7 @@ class LkQNRule(StructuredRule):
         Algorithm 1 has ``z = Uᵀy / Uᵀs``. Algorithm 2 has ``z = diag(UᵀBU)``, where ``B`` is the
         BFGS update of ``A``. The modified Algorithm 2 keeps the old ``U`` while ``Uᵀy / Uᵀs > 0``.
         """
-        pair = s, y, sy, memory.s_size, memory.y_size
+        pair = s, y, sy, memory.s_norm, memory.y_norm
         if self.algorithm == 1:
             return adaptive_basis(*pair, self.scaled)
         old_s = self.into_basis(memory, s)
@@ -47,8 +47,8 @@ class LkQNRule(StructuredRule):
                 return super().fit(memory, z, s, y, sy)
         reflectors, _ = adaptive_basis(*pair, self.scaled)
         if any_(keep_basis):
-            reflectors = choose_reflectors(mask(not_(keep_basis), s), reflectors, memory.mirrors)
-        old_to_new = [*memory.mirrors[::-1], *reflectors]
+            reflectors = choose_reflectors(mask(not_(keep_basis), s), reflectors, memory.reflectors)
+        old_to_new = [*memory.reflectors[::-1], *reflectors]
         a_s = z * old_s
         return reflectors, updated_diagonal(
             reflected_diagonal(z, old_to_new),
@@ -98,21 +98,10 @@ class LkQN(Optimizer):
         params: ParamsT,
         lr: float = 1.0,
         *,
-        max_iter: int = 20,
-        max_eval: int | None = None,
-        grad_tol: float | None = None,
-        loss_tol: float = 0.0,
-        target_loss: float | None = None,
         line_search: str | None = "strong_wolfe",
-        decrease: float | None = None,
-        weight_decay: float = 0.0,
-        maximize: bool = False,
-        bounds: Bounds = None,
-        compile: bool = False,
-        progress: bool = False,
         algorithm: int | str = 1,
         secant: bool = True,
         scaled: bool = True,
-        **unknown: Never,
+        **shared: Unpack[SearchOptions],
     ) -> None:
         super().__init__(params, locals())

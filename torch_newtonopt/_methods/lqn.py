@@ -5,15 +5,15 @@ The updates and directions that it shares with LkQN are in ``structured.py``.
 
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Never
+from typing import Unpack
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._linalg.algebras import hartley
-from .._optim.bounds import Bounds
 from .._optim.optimizer import Optimizer
 from .._optim.options import BOOLEAN
+from .._optim.shared_options import SearchOptions
 from .structured import StructuredMemory, StructuredRule
 
 
@@ -59,20 +59,9 @@ class LQN(Optimizer):
         params: ParamsT,
         lr: float = 1.0,
         *,
-        max_iter: int = 20,
-        max_eval: int | None = None,
-        grad_tol: float | None = None,
-        loss_tol: float = 0.0,
-        target_loss: float | None = None,
         line_search: str | None = "strong_wolfe",
-        decrease: float | None = None,
-        weight_decay: float = 0.0,
-        maximize: bool = False,
-        bounds: Bounds = None,
-        compile: bool = False,
-        progress: bool = False,
         secant: bool = True,
         scaled: bool = True,
-        **unknown: Never,
+        **shared: Unpack[SearchOptions],
     ) -> None:
         super().__init__(params, locals())

@@ -6,7 +6,7 @@ M. Hendrata and P. K. Subramanian, "Some remarks on Newton's algorithm", IJPAM 6
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Never
+from typing import Unpack
 
 import torch
 from torch import Tensor
@@ -18,9 +18,9 @@ from .._linalg.definite import shifted_factor, solve
 from .._loop.rule import Direction, Rule, Step
 from .._objectives.base import Objective
 from .._objectives.point import Point
-from .._optim.bounds import Bounds
 from .._optim.optimizer import Optimizer
 from .._optim.options import BOOLEAN, Check, integer
+from .._optim.shared_options import SearchOptions
 
 _DAMPING_RANGE = (1e-30, 1e30)  # well within what float32 can hold
 Shift = str | Callable[[Tensor], Tensor | float] | None
@@ -142,21 +142,10 @@ class RegularizedNewton(Optimizer):
         params: ParamsT,
         lr: float = 1.0,
         *,
-        max_iter: int = 20,
-        max_eval: int | None = None,
-        grad_tol: float | None = None,
-        loss_tol: float = 0.0,
-        target_loss: float | None = None,
         line_search: str | None = "armijo",
-        decrease: float | None = None,
-        weight_decay: float = 0.0,
-        maximize: bool = False,
-        bounds: Bounds = None,
-        compile: bool = False,
-        progress: bool = False,
         shift: Shift = "gradient",
         adaptive: bool = True,
         max_size: int = 5000,
-        **unknown: Never,
+        **shared: Unpack[SearchOptions],
     ) -> None:
         super().__init__(params, locals())

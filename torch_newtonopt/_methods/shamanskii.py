@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from types import MappingProxyType
-from typing import Any, Never
+from typing import Any, Unpack
 
 from torch.optim.optimizer import ParamsT
 
-from .._loop.iteration import Method
-from .._optim.bounds import Bounds
+from .._loop.method import Method
 from .._optim.optimizer import Optimizer
 from .._optim.options import BOOLEAN, FRACTION, integer, one_of
+from .._optim.shared_options import SearchOptions
 from .shamanskii_rules import SecantShamanskiiRule, ShamanskiiRule
 
 
@@ -87,18 +87,7 @@ class Shamanskii(Optimizer):
         params: ParamsT,
         lr: float = 1.0,
         *,
-        max_iter: int = 20,
-        max_eval: int | None = None,
-        grad_tol: float | None = None,
-        loss_tol: float = 0.0,
-        target_loss: float | None = None,
         line_search: str | None = "strong_wolfe",
-        decrease: float | None = None,
-        weight_decay: float = 0.0,
-        maximize: bool = False,
-        bounds: Bounds = None,
-        compile: bool = False,
-        progress: bool = False,
         period: int | None = None,
         adaptive: bool = True,
         recheck: bool = False,
@@ -107,7 +96,7 @@ class Shamanskii(Optimizer):
         min_decrease: float = 0.001,
         secant: bool = True,
         max_size: int = 5000,
-        **unknown: Never,
+        **shared: Unpack[SearchOptions],
     ) -> None:
         super().__init__(params, locals())
 

@@ -46,9 +46,9 @@ class ShamanskiiMemory(BroydenMemory):
     """
 
     k: Number = 0.0  # steps since the start or the last reset
-    last: Number = 0.0  # k at the last Hessian that the period asked for
+    last_scheduled: Number = 0.0  # k at the last Hessian that the period asked for
     modified: Flag = False  # Ĥ is far from the Hessian, by the paper's test (15)
-    poor: Flag = False  # the paper's u: the Hessian was much modified, and has not proved itself
+    suspect: Flag = False  # the paper's u: the Hessian was much modified, and has not proved itself
     damping: Number = 1.0  # the multiple of ‖g‖ that the modification "shift" adds
 
 
@@ -73,8 +73,8 @@ class ShamanskiiRule(Rule[ShamanskiiMemory]):
     def update(self, memory: ShamanskiiMemory, step: Step) -> None:
         long = step.length >= _LONG_STEP * step.first
         good = step.old.loss - step.new.loss >= self.min_decrease * magnitude(step.old.loss)
-        suspect = memory.modified if self.recheck else memory.poor
-        memory.poor = suspect & not_(long | good)  # Step 5
+        doubted = memory.modified if self.recheck else memory.suspect
+        memory.suspect = doubted & not_(long | good)  # Step 5
         _update_damping(memory, step)
         memory.k = memory.k + 1
 
@@ -82,9 +82,9 @@ class ShamanskiiRule(Rule[ShamanskiiMemory]):
         self, memory: ShamanskiiMemory, point: Point, objective: Objective
     ) -> tuple[Tensor, Flag]:
         """Return the matrix to step with, and the starts for which it has just been renewed."""
-        period = self.period or _growing_period(memory.last, point.x.shape[1])
-        scheduled = (memory.k == 0) | (memory.k - memory.last >= period)
-        due = scheduled | (memory.poor & self.adaptive)
+        period = self.period or _growing_period(memory.last_scheduled, point.x.shape[1])
+        scheduled = (memory.k == 0) | (memory.k - memory.last_scheduled >= period)
+        due = scheduled | (memory.suspect & self.adaptive)
         if memory.matrix is None or all_(due):
             memory.matrix, memory.modified = self.new_matrix(objective, point, memory.damping)
         elif not isinstance(due, bool) and any_(due):  # evaluate only the Hessians that are due
@@ -93,8 +93,8 @@ class ShamanskiiRule(Rule[ShamanskiiMemory]):
             part = objective.take(rows), take(point, rows), take(memory.damping, rows)
             memory.matrix[index(rows, point.x)], modified[rows] = self.new_matrix(*part)
             memory.modified = modified
-        memory.poor = where(due, memory.modified, memory.poor)
-        memory.last = where(scheduled, memory.k, memory.last)
+        memory.suspect = where(due, memory.modified, memory.suspect)
+        memory.last_scheduled = where(scheduled, memory.k, memory.last_scheduled)
         return memory.matrix, due
 
     def new_matrix(
@@ -110,10 +110,12 @@ class ShamanskiiRule(Rule[ShamanskiiMemory]):
 
     def reset(self, memory: ShamanskiiMemory, flag: Flag) -> None:
         memory.k, memory.damping = where(flag, 0.0, memory.k), where(flag, 1.0, memory.damping)
-        memory.last = where(flag, -math.inf, memory.last)  # due, even if a step comes first
+        memory.last_scheduled = where(flag, -math.inf, memory.last_scheduled)  # due at once
 
     def new_face(self, memory: ShamanskiiMemory, flag: Flag) -> None:
-        memory.last = where(flag, -math.inf, memory.last)  # Ĥ is that of the old free variables
+        memory.last_scheduled = where(
+            flag, -math.inf, memory.last_scheduled
+        )  # Ĥ is that of the old free variables
 
     def rebase(self, memory: ShamanskiiMemory) -> None:
         memory.k = 0.0
@@ -169,6 +171,6 @@ def _update_damping(memory: ShamanskiiMemory, step: Step) -> None:
 
     Later steps say more about the age of the Hessian than about its shift.
     """
-    first = memory.k == memory.last
+    first = memory.k == memory.last_scheduled
     if any_(first):
         memory.damping = where(first, adapt_damping(memory.damping, step), memory.damping)

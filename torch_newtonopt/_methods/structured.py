@@ -19,7 +19,7 @@ from torch import Tensor
 
 from .._batch.rows import Flag, Number, add, any_, divide, dot, inner, measure, not_, scale, where
 from .._linalg.algebras import updated_diagonal
-from .._loop.rule import Direction, Rule, Step, next_stride
+from .._loop.rule import Direction, Rule, Step, next_trial_length
 from .._objectives.base import Objective
 from .._objectives.point import Point
 
@@ -29,14 +29,14 @@ Fit = tuple[list[Tensor], Tensor]  # the reflectors of Uᵀ and the eigenvalues 
 @dataclass
 class StructuredMemory:
     z: Tensor | None = None  # the eigenvalues of A
-    mirrors: list[Tensor] = field(default_factory=list)  # the Householder vectors of LkQN's Uᵀ
+    reflectors: list[Tensor] = field(default_factory=list)  # the Householder vectors of LkQN's Uᵀ
     s: Tensor | None = None  # the last step
     y: Tensor | None = None  # with s, the pair that a secant method has yet to fit into z
     sy: Number = 0.0  # sᵀy of that pair; zero where there is none
-    s_size: Number = 0.0  # the norms of the pair that is fitted next
-    y_size: Number = 0.0
-    informed: Flag = False  # a valid pair has been seen
-    stride: Number = 1.0  # the first trial, as a share of the full step
+    s_norm: Number = 0.0  # the norms of the pair that is fitted next
+    y_norm: Number = 0.0
+    has_pair: Flag = False  # a valid pair has been seen
+    trial_length: Number = 1.0  # the first trial, as a share of the full step
 
 
 @dataclass(frozen=True)
@@ -61,12 +61,12 @@ class StructuredRule(Rule[StructuredMemory]):
         s = self.into_basis(memory, s)
         a_s = z * s
         fitted = updated_diagonal(z, self.into_basis(memory, y), sy, a_s, inner(s, a_s))
-        return memory.mirrors, fitted
+        return memory.reflectors, fitted
 
     def direction(self, memory: StructuredMemory, point: Point, objective: Objective) -> Direction:
         """Return ``−B₊⁻¹g`` if a pair waits to be fitted, and otherwise ``−A⁻¹g``."""
-        known = memory.informed | (not self.scaled)
-        length = where(known, memory.stride, divide(1.0, point.grad_norm))
+        known = memory.has_pair | (not self.scaled)
+        length = where(known, memory.trial_length, divide(1.0, point.grad_norm))
         down, z, s, y = -point.grad, memory.z, memory.s, memory.y
         if z is None or s is None:
             return Direction(down, length)
@@ -97,20 +97,22 @@ class StructuredRule(Rule[StructuredMemory]):
     def update(self, memory: StructuredMemory, step: Step) -> None:
         """Fit the step's pair into ``A``. A secant method fits the pair before it instead."""
         s, y = step.pair()
-        sy, s_size, y_size = measure((s, y), s, y)
+        sy, s_norm, y_norm = measure((s, y), s, y)
         valid = step.has_curvature(sy)
         z = torch.ones_like(s) if memory.z is None else memory.z
         if self.scaled:
-            z = _scaled_start(z, y, sy, valid & not_(memory.informed))
+            z = _scaled_start(z, y, sy, valid & not_(memory.has_pair))
             best = step.best_length(sy)
-            memory.stride = next_stride(memory.stride, best, valid & memory.informed)
+            memory.trial_length = next_trial_length(
+                memory.trial_length, best, valid & memory.has_pair
+            )
         memory.z = z
-        memory.informed = memory.informed | valid
+        memory.has_pair = memory.has_pair | valid
         sy = where(valid, sy, 0.0)
         if self.secant:
             self._refit(memory, z, memory.s, memory.y, memory.sy)
             memory.y, memory.sy = y, sy
-        memory.s, memory.s_size, memory.y_size = s, s_size, y_size
+        memory.s, memory.s_norm, memory.y_norm = s, s_norm, y_norm
         if not self.secant:
             self._refit(memory, z, s, y, sy)
 
@@ -124,15 +126,17 @@ class StructuredRule(Rule[StructuredMemory]):
         definite = _definite(fitted)
         keep = where(sy > 0, definite, torch.zeros_like(definite))
         memory.z = torch.where(keep, fitted, z)
-        memory.mirrors = choose_reflectors(keep, reflectors, memory.mirrors)
+        memory.reflectors = choose_reflectors(keep, reflectors, memory.reflectors)
 
     def reset(self, memory: StructuredMemory, flag: Flag) -> None:
         if memory.z is not None:
             memory.z = where(flag, torch.ones_like(memory.z), memory.z)
-        memory.mirrors = [scale(reflector, where(flag, 0.0, 1.0)) for reflector in memory.mirrors]
+        memory.reflectors = [
+            scale(reflector, where(flag, 0.0, 1.0)) for reflector in memory.reflectors
+        ]
         memory.sy = where(flag, 0.0, memory.sy)
-        memory.informed = memory.informed & not_(flag)
-        memory.stride = where(flag, 1.0, memory.stride)
+        memory.has_pair = memory.has_pair & not_(flag)
+        memory.trial_length = where(flag, 1.0, memory.trial_length)
 
     def footprint(self, n: int) -> int:
         return 32 * n

@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from types import MappingProxyType
-from typing import Any, Never
+from typing import Any, Unpack
 
 from torch.optim.optimizer import ParamsT
 
-from .._loop.iteration import Method
-from .._optim.bounds import Bounds
+from .._loop.method import Method
 from .._optim.optimizer import Optimizer
 from .._optim.options import POSITIVE, integer, one_of
+from .._optim.shared_options import SearchOptions
 from .truncated_newton_rules import ReflectingRule, TNNLARule, TNNLRule
 
 _VARIANTS: dict[str, type[Any]] = {"reflect": ReflectingRule, "tnnl": TNNLRule, "tnnla": TNNLARule}
@@ -72,23 +72,12 @@ class TruncatedNewton(Optimizer):
         params: ParamsT,
         lr: float = 1.0,
         *,
-        max_iter: int = 20,
-        max_eval: int | None = None,
-        grad_tol: float | None = None,
-        loss_tol: float = 0.0,
-        target_loss: float | None = None,
         line_search: str | None = "nonmonotone",
-        decrease: float | None = None,
-        weight_decay: float = 0.0,
-        maximize: bool = False,
-        bounds: Bounds = None,
-        compile: bool = False,
-        progress: bool = False,
         variant: str = "reflect",
         forcing: float | None = None,
         max_inner: int | None = None,
         window: int = 5,
-        **unknown: Never,
+        **shared: Unpack[SearchOptions],
     ) -> None:
         super().__init__(params, locals())
 

@@ -25,6 +25,13 @@ _RENAMED_IN_4 = {
         "misfit": "largest_residual_norm",
         "typical": "squared_sizes",
         "refuted": "retry_above",
+        "mirrors": "reflectors",
+        "informed": "has_pair",
+        "s_size": "s_norm",
+        "y_size": "y_norm",
+        "stride": "trial_length",
+        "poor": "suspect",
+        "last": "last_scheduled",
     },
 }
 

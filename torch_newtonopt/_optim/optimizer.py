@@ -22,9 +22,9 @@ from .._objectives.counters import Counters
 from .._result import Result
 from .._torch_internals import F, untraced
 from .bounds import box_of_groups, checked_bounds, group_name, is_scipys
-from .docstrings import with_shared_options
 from .migrations import VERSION, migrated
 from .options import COMMON, LATER_OPTIONS, SEARCH, Check, refuse_unknown, shared_options
+from .shared_options import DEFAULTS, full_signature, with_shared_options
 from .step import Live, Stepper
 from .stored import KEY, exported, imported, plain
 
@@ -79,11 +79,14 @@ class Optimizer(torch.optim.Optimizer):
     def __init_subclass__(cls, **settings: Any) -> None:
         super().__init_subclass__(**settings)
         if cls.__doc__ and cls.__module__.startswith("torch_newtonopt."):
+            if "__init__" in vars(cls):
+                vars(cls)["__init__"].__signature__ = full_signature(cls.__init__)
             cls.__doc__ = with_shared_options(cls.__doc__, inspect.signature(cls).parameters)
 
     def __init__(self, params: ParamsT, arguments: Mapping[str, Any]) -> None:
         checks = self._checks()
-        refuse_unknown(type(self).__name__, arguments["unknown"], [*checks, "bounds"])
+        refuse_unknown(type(self).__name__, arguments["shared"], [*checks, "bounds"])
+        arguments = {**DEFAULTS, **arguments, **arguments["shared"]}
         defaults = {name: check.keep(name, arguments[name]) for name, check in checks.items()}
         bounds = checked_bounds(given := arguments["bounds"], type(self).__name__)
         # Each group fits SciPy's bounds to its own parameters.

@@ -102,11 +102,11 @@ _ADVICE = {
 
 
 def refuse_unknown(owner: str, given: Collection[str], known: Collection[str]) -> None:
-    """Raise ``TypeError`` for the first of the unknown options ``given``, if there is one.
+    """Raise ``TypeError`` for the first of the ``given`` options that is unknown.
 
     The message names the class ``owner``, and suggests one of its ``known`` options.
     """
-    for name in given:
+    for name in (name for name in given if name not in known):
         close = difflib.get_close_matches(name, known, n=1)
         guess = f"did you mean {close[0]}?" if close else f"its options are {', '.join(known)}"
         raise TypeError(f"{owner} has no option {name!r}: {_ADVICE.get(name, guess)}")

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from .._closures.modes import CallerModes
-from .._loop.iteration import Method
+from .._loop.method import Method
 from .._methods.lbfgs import LBFGS
 from .._minimize.choice import choose_method, is_sum_of_squares
 from .._objectives.domains import Box

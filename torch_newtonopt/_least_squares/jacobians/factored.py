@@ -153,15 +153,14 @@ class FactoredJacobian:
         return [panel for form in self.forms for panel in form]
 
     @property
-    def values(self) -> int:
-        """Return how many numbers the panels hold."""
+    def numel(self) -> int:
         return sum(tensor.numel() for panel in self.panels for tensor in panel.tensors())
 
     @property
     def work(self) -> int:
         """Return the rough time of ``J v``, in float64 operations of a large matrix product."""
         layers = (pair for panel in self.panels for pair in panel.factors.values())
-        return sum(delta.numel() * len(a) for delta, a in layers) + WORK_PER_VALUE * self.values
+        return sum(delta.numel() * len(a) for delta, a in layers) + WORK_PER_VALUE * self.numel
 
     def add(self, uses: Iterable[Use], count: int) -> None:
         """Append ``count`` rows, which are the sum of ``uses``."""

@@ -83,7 +83,7 @@ class Layout:
             self._explicit[key] = index, spans, position
         return index, spans, position
 
-    def mark(self) -> int:
+    def checksum(self) -> int:
         """Return a checksum below a million, by which processes can compare their layouts."""
         numbers = torch.cat([self.layer_of + 1, *(index.view(-1) for index in self.indices)])
         return int((numbers * (torch.arange(len(numbers)).to(numbers) % 1021)).sum()) % 999983

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ..._memory import shortage
 from ..._minimize.points import as_points
 from ..._optim.bounds import named_limits
+from ..._torch_internals import initializer
 from ..._warn import warn
 from .draws import seeded
 from .on_module import module_parameters
@@ -147,6 +148,6 @@ def _reset(module: nn.Module) -> None:
     """Redraw the parameters: children first, as in construction, so that a parent's scheme wins."""
     for child in module.children():
         _reset(child)
-    reset = getattr(module, "reset_parameters", getattr(module, "_reset_parameters", None))
+    reset = initializer(module)
     if reset is not None:
         reset()

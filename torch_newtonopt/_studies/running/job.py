@@ -14,7 +14,7 @@ from ..._batch.expanded import rows_of_data
 from ..._batch.rows import Column, as_tensor, for_each, quietly
 from ..._closures.diagnostics import Diagnostics
 from ..._closures.modes import CallerModes
-from ..._loop.iteration import Method
+from ..._loop.method import Method
 from ..._loop.stopping import Goal
 from ..._objectives.base import Objective
 from ..._objectives.blocks import InBlocks

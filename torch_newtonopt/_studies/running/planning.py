@@ -21,7 +21,7 @@ from ..._batch.rows import Column, as_tensor
 from ..._devices import chunk_for
 from ..._least_squares.squares.terms import live_squares
 from ..._objectives.function import over_starts
-from ..._tracing.agreement import roughly_equal
+from ..._rounding import roughly_equal
 from ..._tracing.kinds import Untraceable
 from ..._warn import warn
 from ..problems.data import require_tensors

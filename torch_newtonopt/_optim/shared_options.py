@@ -1,10 +1,42 @@
-"""The options that all optimizers share, described once and added to each one's docstring."""
+"""The options that all searching optimizers share: their types, defaults and descriptions.
+
+A constructor takes them as ``**shared``. They are written into its signature and its docstring when
+the class is made, so that ``help`` and other libraries see ordinary arguments.
+"""
 
 import inspect
 import textwrap
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from typing import Any, TypedDict, get_args
 
-_SHARED = {
+from .bounds import Bounds
+
+
+class Options(TypedDict, total=False):
+    max_iter: int
+    max_eval: int | None
+    grad_tol: float | None
+    loss_tol: float
+    target_loss: float | None
+    weight_decay: float
+    maximize: bool
+    bounds: Bounds
+    compile: bool
+    progress: bool
+
+
+class SearchOptions(Options, total=False):
+    decrease: float | None
+
+
+DEFAULTS: dict[str, Any] = {
+    **dict.fromkeys(SearchOptions.__annotations__),
+    **dict.fromkeys(("maximize", "compile", "progress"), False),
+    "max_iter": 20,
+    "loss_tol": 0.0,
+    "weight_decay": 0.0,
+}
+_DESCRIPTIONS = {
     "params": "The parameters or parameter groups, as in ``torch.optim``.",
     "lr": "Scales the first trial of each iteration. 0 takes no step.",
     "max_iter": "The most iterations in one ``step``.",
@@ -24,13 +56,24 @@ _SHARED = {
 }
 
 
+def full_signature(constructor: Callable[..., None]) -> inspect.Signature:
+    """Return a constructor's signature with each shared option in place of ``**shared``."""
+    signature = inspect.signature(constructor)
+    params = [*signature.parameters.values()]
+    (options,) = get_args(params.pop().annotation)
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    for name, kind in options.__annotations__.items():
+        params.append(inspect.Parameter(name, keyword, default=DEFAULTS[name], annotation=kind))
+    return signature.replace(parameters=params)
+
+
 def with_shared_options(doc: str, arguments: Collection[str]) -> str:
     """Return ``doc`` with an entry under ``Args`` for each shared argument that has none."""
     sections = inspect.cleandoc(doc).split("\n\n")
     if not any(section.startswith("Args:") for section in sections):
         sections.insert(len(sections) - sections[-1].startswith("Examples:"), "Args:")
     place = next(k for k, section in enumerate(sections) if section.startswith("Args:"))
-    for name, text in _SHARED.items():
+    for name, text in _DESCRIPTIONS.items():
         if name in arguments and f"\n    {name}:" not in sections[place]:
             entry = textwrap.wrap(f"{name}: {text}", 88, subsequent_indent="    ")
             sections[place] += "".join(f"\n    {line}" for line in entry)
