@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.autograd.function import BackwardCFunction
+from torch.autograd.graph import get_gradient_edge
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils import checkpoint
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from ._subclasses import as_plain
@@ -65,6 +68,22 @@ def wrapping_recurrent_kernels(wrap: Callable[[Any], Any]) -> Iterator[None]:
         table.update(before)
 
 
+@contextmanager
+def wrapping_recomputations(wrap: Callable[[Any], Any]) -> Iterator[None]:
+    """Make each non-reentrant checkpoint of the block recompute by ``wrap(recompute)``, for good."""
+    frame: Any = checkpoint._CheckpointFrame
+    original = frame.__init__
+
+    def initialize(self: Any, recompute: Any, *args: Any, **kwargs: Any) -> None:
+        original(self, wrap(recompute), *args, **kwargs)
+
+    frame.__init__ = initialize
+    try:
+        yield
+    finally:
+        frame.__init__ = original
+
+
 def output_dtypes(node: Any) -> list[torch.dtype]:
     """Return the dtypes of the tensors that an autograd node's operation returned."""
     return [m.dtype for m in node._input_metadata]
@@ -73,6 +92,18 @@ def output_dtypes(node: Any) -> list[torch.dtype]:
 def is_custom_node(node: Any) -> bool:
     """Return whether an autograd node's backward is a user's, in Python or C++, and not torch's."""
     return isinstance(node, BackwardCFunction) or "CppNode" in node.name()
+
+
+def is_leaf_node(node: Any) -> bool:
+    """Return whether an autograd node stands for a leaf, which is then its ``variable``."""
+    return isinstance(node, torch._C._functions.AccumulateGrad)  # type: ignore[attr-defined]
+
+
+def under_vmap(tensor: Tensor) -> Tensor:
+    """Return the tensor that autograd sees: within ``vmap``, that of the whole batch."""
+    while torch._C._functorch.is_batchedtensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor
 
 
 def wraps_tensors(tensor: Tensor) -> bool:
@@ -116,8 +147,28 @@ def mark_graph_learned(wrapper: DistributedDataParallel, learned: bool) -> bool:
 
 
 def saved(node: Any, name: str) -> Any:
-    """Return the argument or result ``name`` that an autograd node has saved, or None."""
-    return as_plain(getattr(node, f"_saved_{name}", None))
+    """Return the argument or result ``name`` that an autograd node has saved, or None.
+
+    Under saved-tensor hooks, torch gives a copy of a leaf. The leaf itself is returned instead.
+    """
+    value = getattr(node, f"_saved_{name}", None)
+    if isinstance(value, Tensor) and value.requires_grad and value.is_leaf:
+        below = (child.variable for child, _ in node.next_functions if is_leaf_node(child))
+        if not any(leaf is value for leaf in below):
+            value = getattr(get_gradient_edge(value).node, "variable", value)
+    return as_plain(value)
+
+
+def all_saved(node: Any) -> list[Any]:
+    """Return all that an autograd node has saved for its backward pass."""
+    if isinstance(node, BackwardCFunction):
+        return [*node.saved_tensors, *vars(node).values()]  # type: ignore[attr-defined]
+    return [saved(node, name) for name in _saved_names(type(node))]  # type: ignore[arg-type]
+
+
+@cache
+def _saved_names(node_type: type) -> list[str]:
+    return [name.removeprefix("_saved_") for name in dir(node_type) if name.startswith("_saved_")]
 
 
 def set_versions(tensors: Sequence[Tensor], versions: Sequence[int]) -> None:

@@ -19,7 +19,7 @@ from torch.autograd.functional import jacobian
 from .._batch.rows import combine
 from .._devices import chunk_for
 from .._rounding import VECTORISED_TOLERANCE, within_tolerance
-from .._torch_internals import is_custom_node, output_dtypes, output_shapes
+from .._torch_internals import is_custom_node, is_leaf_node, output_dtypes, output_shapes
 
 # The largest intermediate of one chunk of Hessian rows. Beyond this the chunk leaves the cache,
 # and the allocator maps fresh pages for every operation.
@@ -63,14 +63,14 @@ def nodes_under(tops: Iterable[Any]) -> list[Any]:
 
 def leaves(roots: Sequence[Tensor]) -> list[Tensor]:
     """Return the tensors whose ``.grad`` a backward pass from ``roots`` would set."""
-    below = [node.variable for node in nodes(roots) if hasattr(node, "variable")]
+    below = [node.variable for node in nodes(roots) if is_leaf_node(node)]
     return below + [root for root in roots if root.is_leaf]
 
 
 def passes_through_single(roots: Sequence[Tensor], inputs: Sequence[Tensor]) -> bool:
     """Return whether a value between ``inputs`` and ``roots`` has less than double precision."""
     narrow = [node for node in nodes(roots) if not _DOUBLE.issuperset(output_dtypes(node))]
-    below = (node.variable for node in nodes_under(narrow) if hasattr(node, "variable"))
+    below = (node.variable for node in nodes_under(narrow) if is_leaf_node(node))
     return any(root.dtype not in _DOUBLE for root in roots) or not set(inputs).isdisjoint(below)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from .._torch_internals import wrapping_recurrent_kernels
+from .._torch_internals import wrapping_recomputations, wrapping_recurrent_kernels
 
 _lock = threading.Lock()
 _switches = ExitStack()
@@ -20,7 +20,8 @@ def twice_differentiable() -> Iterator[None]:
     """Within the block, use no fused attention, no fused recurrence and no compiled code.
 
     The switches belong to the whole process. So the first thread to enter sets them, and the last
-    to leave restores them.
+    to leave restores them. A checkpoint that is made in the block sets them again whenever it is
+    recomputed, as it must then repeat the same operations.
     """
     global _users
     with _lock:
@@ -28,6 +29,7 @@ def twice_differentiable() -> Iterator[None]:
             _switches.enter_context(sdpa_kernel(SDPBackend.MATH))
             _switches.enter_context(torch.compiler.set_stance("force_eager"))
             _switches.enter_context(wrapping_recurrent_kernels(_unfused))
+            _switches.enter_context(wrapping_recomputations(twice_differentiable()))
         _users += 1
     try:
         yield

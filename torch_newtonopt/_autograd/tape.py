@@ -10,6 +10,7 @@ from torch import Tensor
 from .._torch_internals import set_versions, version
 from .backward import BackwardCall, BackwardInterceptor, GradSnapshot
 from .graph import leaves
+from .rectifiers import keep_relu_argument
 
 
 @dataclass
@@ -82,6 +83,11 @@ class BackwardRecorder(BackwardInterceptor):
         else:
             proceed(retain_graph=True)
         self._snapshots = [GradSnapshot(p) for p in self._params]
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        out = super().__torch_function__(func, types, args, kwargs)
+        keep_relu_argument(func, args, out)
+        return out
 
     def on_grad_read(self, tensor: Tensor) -> None:
         if self._snapshots and all(tensor is not p for p in self._params):

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .._autograd.tape import Tape
 from .._least_squares.cost import pass_work, step_work
-from .._least_squares.squares.terms import SQUARES, live_squares
+from .._least_squares.memory import unless_out_of_memory
+from .._least_squares.squares.terms import SQUARES, Squares, live_squares
 from .._methods.broyden import Broyden
 from .._methods.lbfgs import LBFGS
 from .._methods.levenberg_marquardt import MAX_SIZE, LevenbergMarquardt
@@ -57,12 +58,20 @@ def is_sum_of_squares(tape: Tape | None, options: Mapping[str, Any]) -> bool:
     # A subtracted square shows weights of zero too, but has weights in the negated loss.
     weightless = [place for place, term in enumerate(terms) if not term.weights.any()]
     negated = live_squares(tape, -_sign(options)) if weightless else []
-    return not any(negated[place].weights.any() for place in weightless)
+    return not any(_has_weight(negated[place]) for place in weightless)
+
+
+def _has_weight(term: Squares) -> bool:
+    """Return whether a row of the term has a weight, or would have one if it were active."""
+    inactive = term.inactive_weights
+    return bool(term.weights.any() or (inactive is not None and inactive.any()))
 
 
 def _gauss_newton_pays(tape: Tape, options: Mapping[str, Any]) -> bool:
     """Return whether a Gauss–Newton iteration costs less than the quasi-Newton ones it saves."""
     n = tape.x.shape[1]
     stored = n * (n if n <= _DENSE_LIMIT else _LBFGS_VECTORS)
-    quasi_newton = 2 * pass_work(tape) + _FIXED_WORK + _WORK_PER_VALUE * stored
-    return step_work(tape, _sign(options), MAX_SIZE) <= _QUASI_NEWTON_ITERATIONS * quasi_newton
+    with unless_out_of_memory(Exception):
+        quasi_newton = 2 * pass_work(tape) + _FIXED_WORK + _WORK_PER_VALUE * stored
+        return step_work(tape, _sign(options), MAX_SIZE) <= _QUASI_NEWTON_ITERATIONS * quasi_newton
+    return False  # the graph cannot be read, and the other methods need only its gradient

@@ -3,8 +3,10 @@
 The user hands over only a loss, such as ``(model(x) - y).square().mean()``. This package recovers
 its terms, each with residuals ``r`` and weights ``c``, so that the matrix is ``Σ c ∇r ∇rᵀ``.
 
-- ``terms`` walks down from the loss and returns the terms. Start reading there.
+- ``terms`` returns the terms. Start reading there.
+- ``walk`` goes down from the loss to the first square on each path.
 - ``losses`` has the formula for each operation that ends the walk: powers, norms, likelihoods.
 - ``products`` recognises squares that are written as products.
+- ``kinks`` finds the smooth residual under ``abs``, ``relu`` and ``clamp``.
 - ``nodes`` reads the kind, the operands and the shape of an autograd node.
 """

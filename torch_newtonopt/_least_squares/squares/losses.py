@@ -26,9 +26,12 @@ _MEAN = 1  # torch's code for reduction="mean"
 _PICKS = RESHAPES | {"Add", "Clamp", "ClampMin", "Gather", "Index", "Neg", "Rsub", "Select", "Sub"}
 
 
-def signed(r: Tensor) -> Tensor:
-    """Return ``z`` if ``r`` is ``|z|``, which has the same square but a kink, or else ``r``."""
-    return saved(r.grad_fn, "self") if kind(r.grad_fn) == "Abs" else r
+class PartlyRead(Exception):
+    """A reader raises this if its node is the squares ``pairs`` plus something else."""
+
+    def __init__(self, pairs: list[tuple[Tensor, Tensor]]) -> None:
+        super().__init__()
+        self.pairs = pairs
 
 
 def _power(node: Node) -> Reader | None:
@@ -36,10 +39,12 @@ def _power(node: Node) -> Reader | None:
     if node.next_functions[0][0] is None or len(inputs(node)) > 1:
         return None
     r, p = saved(node, "self"), saved(node, "exponent")
-    p = p.item() if isinstance(p, Tensor) and p.numel() == 1 else p
-    if r.is_complex() or not isinstance(p, int | float) or p < 2 or p % 2:
+    if not isinstance(r, Tensor):  # a number to the power of a tensor
         return None
-    return lambda u: [(signed(r), 2 * u if p == 2 else p * u * r.detach() ** (p - 2))]
+    p = p.item() if isinstance(p, Tensor) and p.numel() == 1 else p
+    if not isinstance(p, int | float) or p < 2 or p % 2 or r.is_complex():
+        return None
+    return lambda u: [(r, 2 * u if p == 2 else p * u * r.detach() ** (p - 2))]
 
 
 def _broadcastable(node: Node, values: Tensor) -> Tensor:
@@ -61,7 +66,7 @@ def _norm(node: Node) -> Reader | None:
         return None
     r = saved(node, "self")
     r = r - saved(node, "other") if kind(node) == "Dist" else r
-    return lambda u: [(signed(r), _broadcastable(node, u / saved(node, "result").detach()))]
+    return lambda u: [(r, _broadcastable(node, u / saved(node, "result").detach()))]
 
 
 def _hypot(node: Node) -> Reader:

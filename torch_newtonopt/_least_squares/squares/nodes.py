@@ -9,8 +9,9 @@ from functools import cache
 from typing import Any
 
 from torch import Size
+from torch.autograd.function import FunctionCtx
 
-from ..._torch_internals import output_shapes
+from ..._torch_internals import output_shapes, saved
 
 Node = Any
 Edge = tuple[Node, int]  # a node, and which of its operation's outputs is meant
@@ -23,11 +24,20 @@ RESHAPES = {
 SELECTIONS = frozenset(["Select", "Slice", "Split", "SplitWithSizes", "Unbind"])
 JOINS = frozenset(("Cat", "Stack"))
 PRODUCTS = frozenset(["Bmm", "Dot", "Mm", "Mul", "Mv", "Vdot"])
+CUSTOM = "Custom"
+# A quotient or a solve is linear in only one operand, which has this position.
+_LINEAR_OPERAND = {
+    **dict.fromkeys(("CholeskySolve", "Div", "TriangularSolve"), 0),
+    **dict.fromkeys(("LinalgLstsq", "LinalgLuSolve", "LinalgSolveEx", "LinalgSolveTriangular"), 1),
+}
 
 
 def kind(node: Node) -> str:
-    """Return the name of the forward operation, such as ``"Pow"`` for ``PowBackward0``."""
-    return _kind(type(node).__name__)
+    """Return the name of the forward operation, such as ``"Pow"`` for ``PowBackward0``.
+
+    A user's ``autograd.Function`` is of the kind ``CUSTOM``, whatever its name.
+    """
+    return CUSTOM if isinstance(node, FunctionCtx) else _kind(type(node).__name__)
 
 
 @cache
@@ -38,6 +48,16 @@ def _kind(name: str) -> str:
 def inputs(node: Node) -> list[Edge]:
     """Return the edges to those operands of ``node`` that need a gradient."""
     return [edge for edge in node.next_functions if edge[0] is not None]
+
+
+def is_linear_in_operand(node: Node) -> bool:
+    """Return whether a product, quotient or solve is linear in all that needs a gradient."""
+    if len(inputs(node)) != 1:
+        return False
+    position = _LINEAR_OPERAND.get(kind(node))
+    if position is None:
+        return True
+    return node.next_functions[position][0] is not None and saved(node, "rounding_mode") is None
 
 
 def shape_of(edge: Edge) -> Size:

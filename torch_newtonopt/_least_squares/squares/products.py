@@ -11,7 +11,7 @@ from torch.autograd.graph import GradientEdge
 from ..._autograd.graph import probe_vector
 from ..._rounding import LONG_SUM
 from ..._torch_internals import saved
-from .losses import Reader, signed
+from .losses import Reader
 from .nodes import PRODUCTS, RESHAPES, Edge, Node, inputs, kind, shape_of
 
 # With one operand that needs a gradient, these are affine in it.
@@ -27,7 +27,7 @@ def product(node: Node) -> Reader | None:
         return None
     a, b = saved(node, "self"), saved(node, _SECOND.get(kind(node), "mat2"))
     if kind(node) in ("Mul", "Dot") and operands[0] == operands[1] and not a.is_complex():
-        return lambda u: [(signed(a), 2 * u)]
+        return lambda u: [(a, 2 * u)]
     if (reader := _written_twice(node, a, b)) is not None:
         return reader
     left, right = map(_affine_sources, operands)
