@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 from torch import distributed, nn
+from torch.utils.checkpoint import checkpoint
 
 from torch_newtonopt import _torch_internals as internals
 
@@ -176,6 +177,35 @@ def test_is_custom_node():
     custom, builtin = Double.apply(x), 2 * x
     assert internals.is_custom_node(custom.grad_fn)
     assert not internals.is_custom_node(builtin.grad_fn)
+
+
+def test_is_leaf_node():
+    node = torch.ones(1, requires_grad=True).sin().grad_fn
+    assert internals.is_leaf_node(node.next_functions[0][0])
+    assert not internals.is_leaf_node(node)
+
+
+def test_under_vmap():
+    x, seen = torch.ones(2, 3, 4), []
+    torch.vmap(torch.vmap(lambda row: seen.append(internals.under_vmap(row)) or row))(x)
+    assert seen[0] is x is internals.under_vmap(x)
+
+
+def test_saved_gives_the_leaf_itself_under_hooks():
+    x = torch.ones(2, requires_grad=True)
+    with torch.autograd.graph.saved_tensors_hooks(torch.clone, torch.clone):
+        node = (x**3).grad_fn
+    exponent, base = internals.all_saved(node)
+    assert exponent == 3
+    assert base is x is internals.saved(node, "self")
+
+
+def test_wrapping_recomputations():
+    calls, x = [], torch.ones(2, requires_grad=True)
+    with internals.wrapping_recomputations(lambda fn: lambda *a: calls.append(1) or fn(*a)):
+        inside = checkpoint(torch.sin, x, use_reentrant=False)
+    (inside + checkpoint(torch.sin, x, use_reentrant=False)).sum().backward()
+    assert calls == [1]
 
 
 def test_wraps_tensors():

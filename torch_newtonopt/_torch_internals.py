@@ -70,7 +70,7 @@ def wrapping_recurrent_kernels(wrap: Callable[[Any], Any]) -> Iterator[None]:
 
 @contextmanager
 def wrapping_recomputations(wrap: Callable[[Any], Any]) -> Iterator[None]:
-    """Make each non-reentrant checkpoint of the block recompute by ``wrap(recompute)``, for good."""
+    """Make each non-reentrant checkpoint made in the block recompute by ``wrap(recompute)``."""
     frame: Any = checkpoint._CheckpointFrame
     original = frame.__init__
 

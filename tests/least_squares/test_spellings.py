@@ -120,6 +120,18 @@ def test_the_matrix_is_the_hessian(name):
     torch.testing.assert_close(gauss_newton(LOSSES[name], START), hessian(LOSSES[name], START))
 
 
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda r: r.norm() ** 2,
+        lambda r: r.view(4, 3).norm(dim=1).square().sum(),
+        lambda r: 11 * r.std() ** 2 + 12 * r.mean() ** 2,
+    ],
+)
+def test_a_squared_norm_keeps_its_weights_where_the_residuals_are_zero(loss):
+    torch.testing.assert_close(gauss_newton(lambda x: loss(A @ (x - START)), START), 2 * A.T @ A)
+
+
 @pytest.mark.parametrize("name", REWEIGHTED)
 def test_the_matrix_is_that_of_reweighted_least_squares(name):
     weights = jacobian(REWEIGHTED[name], e(START)) / e(START)

@@ -60,18 +60,24 @@ def _axis(dim: int, ndim: int) -> int:
     return (dim - 2**64 if dim >= 2**63 else dim) % ndim  # a node holds −1 as an unsigned number
 
 
+def length(node: Node) -> Tensor:
+    """Return the result of a norm's node, with a tiny number in place of zero."""
+    result = saved(node, "result").detach()
+    return result.where(result != 0, torch.finfo(result.dtype).tiny ** 0.5)
+
+
 def _norm(node: Node) -> Reader | None:
     """Return the reader of a Euclidean norm or distance ``‖r‖``, with ``c = u/‖r‖``."""
     if saved(node, "ord" if kind(node) == "LinalgVectorNorm" else "p") not in (2, None):
         return None
     r = saved(node, "self")
     r = r - saved(node, "other") if kind(node) == "Dist" else r
-    return lambda u: [(r, _broadcastable(node, u / saved(node, "result").detach()))]
+    return lambda u: [(r, _broadcastable(node, u / length(node)))]
 
 
 def _hypot(node: Node) -> Reader:
     """Return the reader of ``√(a² + b²)``, whose residuals are ``a`` and ``b``."""
-    size = saved(node, "result").detach()
+    size = length(node)
     sides = [saved(node, name) for name in ("self", "other")]
     return lambda u: [(side.expand_as(size), u / size) for side in sides if side.requires_grad]
 
@@ -83,7 +89,7 @@ def _variance(node: Node) -> Reader:
         values, correction = saved(node, "self"), saved(node, "correction")
         dims = [_axis(dim, values.ndim) for dim in saved(node, "dim") or ()]
         count = values.numel() // u.numel() - (1 if correction is None else correction)
-        u = u / saved(node, "result").detach() if kind(node) == "Std" else 2 * u
+        u = u / length(node) if kind(node) == "Std" else 2 * u
         return [(values - values.mean(dims or None, keepdim=True), _broadcastable(node, u) / count)]
 
     return read

@@ -30,6 +30,7 @@ _LINEAR_OPERAND = {
     **dict.fromkeys(("CholeskySolve", "Div", "TriangularSolve"), 0),
     **dict.fromkeys(("LinalgLstsq", "LinalgLuSolve", "LinalgSolveEx", "LinalgSolveTriangular"), 1),
 }
+SOLVES = frozenset(_LINEAR_OPERAND) - {"Div"}
 
 
 def kind(node: Node) -> str:

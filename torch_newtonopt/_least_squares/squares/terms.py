@@ -23,8 +23,8 @@ from ..._autograd.tape import Tape
 from ..._torch_internals import saved
 from ..memory import unless_out_of_memory
 from .kinks import Smooth, without_kink
-from .losses import PartlyRead
-from .nodes import inputs, kind
+from .losses import PartlyRead, length
+from .nodes import Node, inputs, kind
 from .walk import SQUARES, Square, Walk
 
 __all__ = ["SQUARES", "Squares", "find_squares", "live_squares"]
@@ -60,7 +60,7 @@ def find_squares(tape: Tape, sign: float) -> list[Squares]:
         parts: list[tuple[str, Smooth]] = []
         walk_again = False
         for square, u in zip(found, slopes, strict=True):
-            read, whole = ([], True) if u is None else _read(square, u if sign > 0 else -u)
+            read, whole = ([], True) if u is None else _read(tape, square, u, sign)
             tape.partial |= not whole
             if read is None:
                 walk_again |= walk.reject(square)
@@ -85,19 +85,41 @@ def _slopes(tape: Tape, found: list[Square]) -> tuple[Tensor | None, ...] | None
     """Return the derivative of the loss by each square, or None if autograd refuses it."""
     if not found:
         return ()
-    pairs = [pair for pair in zip(tape.roots, tape.seeds, strict=True) if pair[0].grad_fn]
-    seeds = [torch.ones_like(root) if seed is None else seed for root, seed in pairs]
-    edges = [GradientEdge(square.node, 0) for square in found]
     with unless_out_of_memory(Exception):
-        return torch.autograd.grad([r for r, _ in pairs], edges, seeds, True, allow_unused=True)
+        return _derivatives(tape, [GradientEdge(square.node, 0) for square in found])
     return None
 
 
-def _read(square: Square, u: Tensor) -> tuple[list[Smooth] | None, bool]:
+def _derivatives(tape: Tape, edges: list[GradientEdge], graph: bool = False) -> tuple[Any, ...]:
+    pairs = [pair for pair in zip(tape.roots, tape.seeds, strict=True) if pair[0].grad_fn]
+    seeds = [torch.ones_like(root) if seed is None else seed for root, seed in pairs]
+    return torch.autograd.grad([r for r, _ in pairs], edges, seeds, True, graph, allow_unused=True)
+
+
+def _slope_beside_zero(tape: Tape, node: Node, u: Tensor) -> Tensor:
+    """Return ``u`` for a norm ``n``, as it is at the tiny ``length`` that stands in for ``n = 0``.
+
+    The weight ``u/n`` is 0/0 for ``n²`` on exact data. Its limit is ``du/dn``.
+    """
+    result = saved(node, "result")
+    if result is None or result.all():
+        return u
+    edges = [GradientEdge(node, 0)]
+    (slope,) = _derivatives(tape, edges, graph=True)
+    curvature = None
+    if slope.requires_grad:
+        ones = torch.ones_like(slope)
+        (curvature,) = torch.autograd.grad([slope], edges, [ones], True, allow_unused=True)
+    return u.where(result != 0, 0 if curvature is None else curvature * length(node))
+
+
+def _read(tape: Tape, square: Square, u: Tensor, sign: float) -> tuple[list[Smooth] | None, bool]:
     """Return the square's residuals, or None if that fails, and whether they are all of it."""
     with unless_out_of_memory(Exception):
+        if square.kind in ("norm", "variance"):
+            u = _slope_beside_zero(tape, square.node, u)
         try:
-            pairs, whole = square.read(u), True
+            pairs, whole = square.read(u if sign > 0 else -u), True
         except PartlyRead as partly:
             pairs, whole = partly.pairs, False
         smooth = without_kink if square.kind in SQUARES else Smooth

@@ -12,7 +12,7 @@ from ..._torch_internals import is_leaf_node, saved
 from ..memory import unless_out_of_memory
 from .losses import FINDERS, Reader
 from .nodes import CUSTOM, JOINS, PRODUCTS, RESHAPES, Node, inputs, kind
-from .products import product
+from .products import QuadraticForm, product
 
 SQUARES = ("square", "norm", "variance")  # the kinds of term that are sums of squares
 _FINDERS = FINDERS | dict.fromkeys(PRODUCTS, ("square", product))
@@ -33,7 +33,7 @@ class Walk:
     def __init__(self, roots: list[Node]) -> None:
         self._roots = roots
         self._known: dict[Node, Square | None] = {}
-        self._failed = False  # a finder has raised an error
+        self._unreadable: set[Node] = set()  # their finder or reader has raised an error
 
     def squares(self) -> tuple[list[Square], bool]:
         """Return the first square on each path, and whether the loss has any other part."""
@@ -49,12 +49,16 @@ class Walk:
                 below = [below[side]]
             queue += [child for child in dict.fromkeys(below) if child not in seen]
             seen.update(below)
-        return found, self._failed or any(is_leaf_node(n) or kind(n) == CUSTOM for n in queue)
+        return found, any(map(self._is_other_part, queue))
 
     def reject(self, square: Square) -> bool:
         """Take the node for no square from now on. Return whether that changes the walk."""
         self._known[square.node] = None
+        self._unreadable.add(square.node)
         return square.kind != "scale"
+
+    def _is_other_part(self, node: Node) -> bool:
+        return is_leaf_node(node) or kind(node) == CUSTOM or node in self._unreadable
 
     def _recognise(self, node: Node) -> Square | None:
         if kind(node) not in _FINDERS:
@@ -64,7 +68,8 @@ class Walk:
             with unless_out_of_memory(Exception):
                 reader = find(node)
                 self._known[node] = None if reader is None else Square(node, name, reader)
-            self._failed |= node not in self._known
+            if node not in self._known:
+                self._unreadable.add(node)
         return self._known.setdefault(node, None)
 
     def _squares_a_norm(self, node: Node) -> bool:
@@ -85,7 +90,10 @@ class Walk:
             seen.add(item)
             node, offsets = item
             if (square := self._recognise(node)) is not None:
-                if square.kind not in SQUARES:
+                may_be_negative = (
+                    isinstance(square.read, QuadraticForm) and not square.read.homogeneous
+                )
+                if square.kind not in SQUARES or may_be_negative:
                     return False
             elif not _keeps_magnitudes(node, offsets):
                 return False
@@ -95,7 +103,7 @@ class Walk:
         return True
 
     def _scaled_operand(self, node: Node) -> int | None:
-        """Return the operand with ``r²``, if ``node`` is ``r²/v`` or ``v r²`` for a learned ``v``."""
+        """Return the operand with ``r²``, if ``node`` is ``r²/v`` or ``v r²`` and v is learned."""
         if kind(node) not in ("Mul", "Div") or len(below := inputs(node)) != 2:
             return None
         sides = [self._is_magnitude(child, offsets=True) for child, _ in below]
