@@ -137,6 +137,15 @@ def test_a_matrix_is_factored_again_only_if_it_has_changed(monkeypatch):
     assert len(calls) == 2
 
 
+def test_an_ill_conditioned_matrix_is_factored_once(monkeypatch):
+    calls, factor, t = [], whitening._factor, line(100)[:, 1]
+    monkeypatch.setattr(whitening, "_factor", lambda blocks: calls.append(1) or factor(blocks))
+    kernel = (-50 * (t - t[:, None]) ** 2).exp() + 1e-8 * torch.eye(100)
+    for x in (START, -START):
+        assert not read(lambda x: (r := line(100) @ x) @ torch.linalg.solve(kernel, r), x)[1]
+    assert len(calls) == 1
+
+
 @pytest.mark.parametrize("own_sigma", [False, True])
 def test_a_thousand_fits_have_the_errors_of_each_alone(own_sigma):
     data = normal(1000, M)

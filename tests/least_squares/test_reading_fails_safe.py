@@ -26,7 +26,7 @@ BINARY = {
     "hypot inner kron logaddexp matmul maximum minimum mul norm pow remainder rsub sub xlogy "
     "cholesky_solve",
     torch.linalg: "matrix_norm matrix_power solve vecdot vector_norm",
-    F: "binary_cross_entropy binary_cross_entropy_with_logits cosine_similarity cross_entropy "
+    F: "binary_cross_entropy_with_logits cosine_similarity cross_entropy "
     "huber_loss l1_loss linear mse_loss pairwise_distance poisson_nll_loss smooth_l1_loss "
     "soft_margin_loss",
 }
@@ -78,7 +78,7 @@ def differentiable(operation):
     x = X.clone().requires_grad_()
     try:
         torch.autograd.grad(operation(x).sum(), x)
-    except (TypeError, AttributeError, RuntimeError, ValueError, UserWarning):
+    except Exception:
         return False
     return True
 

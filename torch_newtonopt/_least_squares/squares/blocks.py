@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from ..._autograd.graph import probe_vector
+from ..._autograd.solves import vmap_with_joint_solves
 from ..._rounding import LONG_SUM
-from ..._torch_internals import quiet_vmap
 from ..memory import unless_out_of_memory
 
 _LABELS = 16  # the indices of an axis that one product tells apart
@@ -86,5 +86,5 @@ class BlockMatrix:
     def _products(self, vectors: Tensor) -> Tensor:
         if len(vectors) > _LOOPED:
             with unless_out_of_memory(RuntimeError):
-                return quiet_vmap(self.times)(vectors)
+                return vmap_with_joint_solves(self.times, vectors)
         return torch.stack([self.times(v) for v in vectors])

@@ -161,6 +161,18 @@ def _binary_logits(node: Node) -> Reader:
     return lambda u: [(z, _per_element(node, u, z) * extra * _bernoulli_variance(z))]
 
 
+def _of_fixed_target(find: Callable[[Node], Reader]) -> Finder:
+    """Return the finder of a likelihood, whose terms leave out a target that is learned too."""
+
+    def find_with_target(node: Node) -> Reader:
+        def read_partly(u: Tensor) -> list[tuple[Tensor, Tensor]]:
+            raise PartlyRead(find(node)(u))
+
+        return read_partly if saved(node, "target").requires_grad else find(node)
+
+    return find_with_target
+
+
 def _log_sigmoid(node: Node) -> Reader:
     z = saved(node, "self")
     return lambda u: [(z, -u * _bernoulli_variance(z))]
@@ -199,8 +211,8 @@ FINDERS: dict[str, tuple[str, Finder]] = {
     "SmoothL1Loss": ("Huber", _loss_of_difference(_smooth_l1_weight)),
     "LogSoftmax": ("cross-entropy", _log_softmax),
     "Logsumexp": ("cross-entropy", _logsumexp),
-    "BinaryCrossEntropy": ("binary cross-entropy", _binary_cross_entropy),
-    "BinaryCrossEntropyWithLogits": ("binary cross-entropy", _binary_logits),
+    "BinaryCrossEntropy": ("binary cross-entropy", _of_fixed_target(_binary_cross_entropy)),
+    "BinaryCrossEntropyWithLogits": ("binary cross-entropy", _of_fixed_target(_binary_logits)),
     "LogSigmoid": ("binary cross-entropy", _log_sigmoid),
     "Log": ("log-likelihood", _logarithm),
 }

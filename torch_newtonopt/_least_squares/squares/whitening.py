@@ -26,6 +26,9 @@ from .blocks import BlockMatrix
 LARGEST_BLOCK = 8192
 _LARGEST_SINGULAR = 4096
 _WORTH_SHARING = 16  # rows, below which to factor a block costs less than to check another's factor
+# The blocks give the products of H to this power of eps. A solve rounds by its condition number.
+_SAME_MATRIX_POWER = 1 / 4
+_MOST_KEPT = 4  # times the memory of the user's matrix, for a whitener that is remembered
 _LEAST_SHARE = 1e-6  # of the largest block, for a multiple of it to be safe from underflow
 
 
@@ -36,8 +39,14 @@ class Whitener(NamedTuple):
     live: Tensor  # [blocks or 1, m]; False on the rows that span the null space of H₀
 
 
+class _Remembered(NamedTuple):
+    whitener: Whitener
+    scales: Tensor
+    image: Tensor  # what `_whitened_product` gave when the whitener was made
+
+
 # The last large whitener for each of the user's matrices. It is freed with that matrix's storage.
-_remembered: WeakKeyDictionary[Any, Whitener] = WeakKeyDictionary()
+_remembered: WeakKeyDictionary[Any, _Remembered] = WeakKeyDictionary()
 
 
 def whiten(hessian: BlockMatrix, gradient: Tensor, key: Tensor | None) -> tuple[Tensor, ...]:
@@ -69,16 +78,31 @@ def _whitener(hessian: BlockMatrix, key: Tensor | None) -> tuple[Whitener, Tenso
     if hessian.size < _WORTH_SHARING:
         return _factor(_checked_blocks(hessian))
     storage = key.untyped_storage() if key is not None and key.layout is torch.strided else None
-    whitener = None if storage is None else _remembered.get(storage)
-    scales = None if whitener is None else _scales_if_whitened(whitener, hessian)
-    if scales is None and (block := _common_block(hessian)) is not None:
-        whitener = _factor(block)[0]
-        scales = _scales_if_whitened(whitener, hessian, _route_tolerance(block))
-    if whitener is None or scales is None:
+    old = None if storage is None else _remembered.get(storage)
+    if old is not None and _fits(old.whitener, hessian):
+        image = _whitened_product(old.whitener, hessian)
+        if image.equal(old.image):  # also where H is too ill-conditioned for the next test
+            return old.whitener, old.scales
+        half_the_digits = torch.finfo(image.dtype).eps ** 0.5
+        if (scales := _scales_if_whitened(old.whitener, image, half_the_digits)) is not None:
+            return old.whitener, scales
+    new = _shared_factor(hessian)
+    if new is None:
         whitener, scales = _factor(_checked_blocks(hessian))
-    if storage is not None:
-        _remembered[storage] = whitener
-    return whitener, scales
+        new = _Remembered(whitener, scales, _whitened_product(whitener, hessian))
+    if storage is not None and new.whitener.matrix.nbytes <= _MOST_KEPT * storage.nbytes():
+        _remembered[storage] = new
+    return new.whitener, new.scales
+
+
+def _shared_factor(hessian: BlockMatrix) -> _Remembered | None:
+    """Return one whitener for all blocks, or None if they are not multiples of one another."""
+    if (block := _common_block(hessian)) is None:
+        return None
+    whitener = _factor(block)[0]
+    image = _whitened_product(whitener, hessian)
+    scales = _scales_if_whitened(whitener, image, _route_tolerance(image))
+    return None if scales is None else _Remembered(whitener, scales, image)
 
 
 def _route_tolerance(like: Tensor) -> float:
@@ -90,29 +114,29 @@ def _checked_blocks(hessian: BlockMatrix) -> Tensor:
     blocks = hessian.blocks()
     gap = (_apply(blocks, hessian.probe) - hessian.image).abs()
     size = _apply(blocks.abs(), hessian.probe.abs()).amax(1, keepdim=True)
-    if (gap > _route_tolerance(blocks) * size).any():
+    if (gap > torch.finfo(blocks.dtype).eps ** _SAME_MATRIX_POWER * size).any():
         raise ValueError("the blocks of the quadratic form do not give its products")
     return blocks
 
 
-def _scales_if_whitened(
-    whitener: Whitener, hessian: BlockMatrix, tolerance: float | None = None
-) -> Tensor | None:
-    """Return ``s`` if one product bears out ``W H Wᵀ = s diag(live)``, and otherwise None.
-
-    That tests every direction of ``H`` against its own size, by default to half the digits.
-    """
+def _fits(whitener: Whitener, hessian: BlockMatrix) -> bool:
     matrix, like = whitener.matrix, hessian.like
-    fits = matrix.shape[1] == hessian.size and len(matrix) in (1, hessian.count)
-    if not fits or matrix.dtype != like.dtype or matrix.device != like.device:
-        return None
-    probe = probe_vector(hessian.probe)
-    image = _apply(matrix, hessian.times(_apply(matrix.mT, probe)))
-    expected = probe * whitener.live
+    same_shape = matrix.shape[1] == hessian.size and len(matrix) in (1, hessian.count)
+    return same_shape and matrix.dtype == like.dtype and matrix.device == like.device
+
+
+def _whitened_product(whitener: Whitener, hessian: BlockMatrix) -> Tensor:
+    """Return ``W H Wᵀ v`` for the probe ``v``. It shows each direction of H at its own size."""
+    v = _apply(whitener.matrix.mT, probe_vector(hessian.probe))
+    return _apply(whitener.matrix, hessian.times(v))
+
+
+def _scales_if_whitened(whitener: Whitener, image: Tensor, tolerance: float) -> Tensor | None:
+    """Return ``s`` if the whitened product bears out ``W H Wᵀ = s diag(live)``, or else None."""
+    expected = probe_vector(image) * whitener.live
     squares = expected.square().sum(1, True)
     scales = (image * expected).sum(1, True) / squares.where(squares > 0, 1)
-    gap = (image - scales * expected).abs()
-    agrees = gap <= (tolerance or torch.finfo(like.dtype).eps ** 0.5) * scales.abs()
+    agrees = (image - scales * expected).abs() <= tolerance * scales.abs()
     return scales if agrees.all() else None
 
 
