@@ -96,7 +96,7 @@ def is_custom_node(node: Any) -> bool:
 
 def is_leaf_node(node: Any) -> bool:
     """Return whether an autograd node stands for a leaf, which is then its ``variable``."""
-    return isinstance(node, torch._C._functions.AccumulateGrad)  # type: ignore[attr-defined]
+    return isinstance(node, torch._C._functions.AccumulateGrad)
 
 
 def under_vmap(tensor: Tensor) -> Tensor:
@@ -162,7 +162,7 @@ def saved(node: Any, name: str) -> Any:
 def all_saved(node: Any) -> list[Any]:
     """Return all that an autograd node has saved for its backward pass."""
     if isinstance(node, BackwardCFunction):
-        return [*node.saved_tensors, *vars(node).values()]  # type: ignore[attr-defined]
+        return [*node.saved_tensors, *vars(node).values()]
     return [saved(node, name) for name in _saved_names(type(node))]  # type: ignore[arg-type]
 
 

@@ -29,7 +29,8 @@ def keep_relu_argument(func: Any, args: Any, out: Any) -> None:
     """Attach ``args[0]`` to the node of ``out = func(*args)``, if that call is a ``relu``."""
     if func not in _RELUS or not args or out is args[0]:
         return
-    argument, node = under_vmap(args[0]), under_vmap(out).grad_fn
+    argument = under_vmap(args[0])
+    node: Any = under_vmap(out).grad_fn
     if node is not None:
         node.metadata[_KEY] = argument, version(argument)
 

@@ -6,7 +6,7 @@ one row where there should be two. A *one-sided* square, such as ``relu(z)²``, 
 between the kink and the square, as in ``(|z|/σ)²``.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -44,6 +44,7 @@ def _one_sided(node: Node) -> tuple[Tensor, Tensor] | None:
     A row with ``z = 0`` is active, so the sign of an inactive row shows which side is penalised.
     """
     name = kind(node)
+    low: Any
     if name == "Relu":
         z, low, high = relu_argument(node), 0, None
     elif name in ("Clamp", "ClampMin", "ClampMax") and node.next_functions[0][0] is not None:
