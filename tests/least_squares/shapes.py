@@ -1,9 +1,12 @@
 """Small networks for each way to compute a Jacobian, and their Jacobians by plain autograd."""
 
+import warnings
+
 import torch
 from torch import nn
 from torch.autograd.functional import jacobian
-from torch.nn.utils.parametrizations import weight_norm
+from torch.nn.utils import parametrize, prune
+from torch.nn.utils.parametrizations import orthogonal, spectral_norm, weight_norm
 from torch.utils.checkpoint import checkpoint
 
 from torch_newtonopt._studies.problems.on_module import OnModule
@@ -143,6 +146,71 @@ def operator_with_prelu():
     return operator
 
 
+class Computed(nn.Module):
+    """The parametrization ``formula(V, *others)``, with further parameters of these shapes."""
+
+    def __init__(self, formula, *shapes):
+        super().__init__()
+        self.formula = formula
+        self.others = nn.ParameterList(torch.randn(shape) / 3 for shape in shapes)
+
+    def forward(self, weight):
+        return self.formula(weight, *self.others)
+
+
+def computed(layer, formula, *shapes):
+    return parametrize.register_parametrization(layer, "weight", Computed(formula, *shapes))
+
+
+def old_weight_norm(layer):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        return nn.utils.weight_norm(layer)
+
+
+# Each turns a square linear layer into one whose weight is computed.
+PARAMETRIZATIONS = {
+    "weight norm": weight_norm,
+    "old weight norm": old_weight_norm,
+    "norms of columns": lambda f: weight_norm(f, dim=1),
+    "one norm": lambda f: weight_norm(f, dim=None),
+    "spectral norm": lambda f: spectral_norm(f).eval(),
+    "factorised": lambda f: computed(f, lambda v, s: s.exp() * v, (f.in_features, 1)),
+    "scaled on both sides": lambda f: computed(
+        f, lambda v, r, c: r.exp() * v * c.exp(), (f.in_features, 1), (f.in_features,)
+    ),
+    "constant factor": lambda f: computed(f, lambda v: v / 3),
+    "pruned": lambda f: prune.random_unstructured(f, "weight", 0.3),
+    "positive": lambda f: computed(f, lambda v: nn.functional.softplus(v) / len(v)),
+    "symmetric": lambda f: computed(f, lambda v: v.triu() + v.triu(1).T),
+    "centred rows": lambda f: computed(f, lambda v: v - v.mean(1, keepdim=True)),
+    "low-rank update": lambda f: computed(
+        f, lambda v, b, a: v + 0.5 * (b @ a), (f.in_features, 2), (2, f.in_features)
+    ),
+}
+
+
+def normed_everywhere():
+    module = mlp()
+    for layer in module[::2]:
+        weight_norm(layer)
+    return module
+
+
+def normed_operator():
+    operator = Operator()
+    for network in (operator.branch, operator.trunk):
+        weight_norm(network[2])
+    return operator
+
+
+def also_taken_directly(model):
+    """The direction of a normalised weight is another layer's plain weight."""
+    direction = model[2].parametrizations.weight.original1
+    hidden = nn.functional.linear(model[:3](points(2)), direction.T, model[0].bias)
+    return model[3:](hidden)
+
+
 # A module, its residuals, and the start of the name of the route that they should take.
 CASES = {
     "plain": (mlp, plain, "rows"),
@@ -160,7 +228,29 @@ CASES = {
     "unknown coefficients": (lambda: nn.Sequential(mlp(), nn.LayerNorm(1)), pde, "rows"),
     "dead units": (lambda: mlp(nn.ReLU()), lambda m: plain(m).relu() + 0 * plain(m), "rows"),
     "LayerNorm": (lambda: mlp(nn.LayerNorm(6)), plain, "rows"),
-    "weight norm": (lambda: mlp(weight_norm(nn.Linear(6, 6))), plain, "rows"),
+    **{
+        name: (lambda wrap=wrap: mlp(wrap(nn.Linear(6, 6))), plain, "rows")
+        for name, wrap in PARAMETRIZATIONS.items()
+    },
+    "orthogonal": (lambda: mlp(orthogonal(nn.Linear(6, 6))), plain, "rows"),
+    "weight norm in a PDE": (
+        lambda: nn.Sequential(normed_everywhere(), nn.LayerNorm(1)),
+        pde,
+        "rows",
+    ),
+    "weight norm in two passes": (normed_everywhere, lambda m: plain(m) - m(-points(2)), "rows"),
+    "weight norm in an operator": (normed_operator, slopes_of_each_function, "rows"),
+    "weight norm in a checkpoint": (
+        normed_everywhere,
+        lambda m: checkpoint(m, points(2), use_reentrant=False),
+        "rows",
+    ),
+    "weight norm, tied": (normed_everywhere, also_taken_directly, "rows"),
+    "weight norm of kernels": (
+        lambda: convolutions(lambda *args, **options: weight_norm(nn.Conv1d(*args, **options))),
+        lambda m: m(points(2, 4)),
+        "rows",
+    ),
     "radial": (Radial, plain, "rows"),
     "BatchNorm in eval": (lambda: mlp(nn.BatchNorm1d(6)).eval(), plain, "rows"),
     "conv1d": (lambda: convolutions(nn.Conv1d), lambda m: m(points(2, 4)), "rows"),
@@ -182,7 +272,7 @@ CASES = {
     "matrix times vector": (lambda: nn.Linear(14, 1), lambda m: points(14) @ m.weight[0], "rows"),
     "operator with PReLU": (operator_with_prelu, on_a_grid(lambda b, t: b @ t.T), "rows"),
     "tied to a lookup": (mlp, tied_to_a_lookup, "rows, and vmap"),
-    "low rank": (LowRank, lambda m: m(points(12)), "vmap"),
+    "low rank": (LowRank, lambda m: m(points(12)), "rows"),
     "BatchNorm": (lambda: mlp(nn.BatchNorm1d(6)), plain, "rows, and vmap"),
     "PReLU and GroupNorm": (lambda: mlp(nn.PReLU(), nn.GroupNorm(2, 6)), plain, "rows, and vmap"),
     "centred": (mlp, lambda m: (u := plain(m)) - u.mean(), "vmap"),
@@ -192,11 +282,20 @@ CASES = {
 }
 
 
+def detach_stored_weights(module):
+    """A weight that a hook has computed and stored would keep the module from being copied."""
+    for layer in module.modules():
+        if "weight" in vars(layer):
+            layer.weight = layer.weight.detach()
+
+
 def problem(name, seed):
     torch.manual_seed(seed)
     module = CASES[name][0]().double()
+    detach_stored_weights(module)
     return module, nn.utils.parameters_to_vector(module.parameters()).detach()
 
 
 def expected(module, residuals, x):
+    detach_stored_weights(module)
     return jacobian(lambda w: OnModule(module, residuals, None)(w).flatten(), x)

@@ -101,7 +101,7 @@ def test_a_partial_step_keeps_its_promise_and_beats_its_block(name):
     factor = system.factor(0 * damping, damping)
     v = factor.solve(g)[0]
     torch.testing.assert_close(v @ matrix @ v, g[0] @ v)  # on which the predicted decrease rests
-    basis, _, chosen = system._prepared
+    basis, chosen = system._prepared.basis, system._prepared.chosen
     block = rotation(basis, n)[:, chosen.numbers]
     torch.testing.assert_close(block.T @ (matrix @ v - g[0]), 0 * block[0], rtol=0, atol=1e-8)
     # The rotation gathers more of J than the longest columns of the weights themselves hold.

@@ -105,9 +105,9 @@ def test_an_operator_network_with_a_term_for_each_function_goes_by_rows():
 def test_a_slow_route_gets_one_warning_with_its_cause():
     torch.manual_seed(0)
     module = nn.Sequential(
-        nn.Linear(8, 16), nn.BatchNorm1d(16), nn.Tanh(), nn.Linear(16, 1)
+        nn.Linear(8, 32), nn.BatchNorm1d(32), nn.Tanh(), nn.Linear(32, 1)
     ).double()
-    x, optimizer = points(4, 8).view(-1, 8), no.LevenbergMarquardt(module.parameters(), max_iter=2)
+    x, optimizer = points(30, 8).view(-1, 8), no.LevenbergMarquardt(module.parameters(), max_iter=2)
     with pytest.warns(UserWarning, match="BatchNorm in training mode") as caught:
         [optimizer.step(lambda: (module(x) - x[:, :1].sin()).square().mean()) for _ in range(2)]
     assert len(caught) == 1

@@ -14,14 +14,19 @@ from .._autograd.tape import Tape
 from .._warn import warn
 from .assembly import RouteFailed, Storage, assemble
 from .audit import REENTRANT, is_reentrant
+from .jacobians.by_rows import ComputedWeight, Subnetwork
 from .jacobians.choice import may_be_diagonal, routes_for
 from .jacobians.layout import Layouts
 from .jacobians.routes import Backward, Block, ByRows, Diagonal, Forward, Route
+from .jacobians.work import closure_work, route_work
 from .linearization import Linearization, LossTerm, Terms
 from .solvers.choice import Size
 from .squares.terms import Squares
 
-# A route is far slower than rows if it takes this many passes, over this many values in all.
+# The user is warned of an iteration that costs more closures than this, unless all its work takes
+# only a moment: some 30 ms.
+_SLOW_CLOSURES, _A_MOMENT = 100, 1e9
+# The default method avoids a route that takes this many passes, over this many values in all.
 _SLOW_PASSES, _SLOW_VALUES = 32, 500_000
 
 _Key = tuple[int, Hashable]  # a term's position in the loss, and the structure of its graph
@@ -76,9 +81,8 @@ class Router:
                     self._fall_back(choices[i], failure.cause)
         known = {choice.key: term for choice, term in zip(choices, terms, strict=True)}
         self._known = self._known | known if tape.batched else known
-        for choice in choices:
-            if choice.untried is not None:
-                self._warn_if_slow(choice.block, choice.route)
+        if self._may_warn and not tape.batched and any(c.untried is not None for c in choices):
+            self._warn_if_slow(tape, choices)
         return linearization
 
     def plan(self, tape: Tape, found: list[Squares]) -> list[Choice]:
@@ -126,12 +130,17 @@ class Router:
             raise RuntimeError(_refusal(choice.block.tape, cause)) from cause
         choice.route = route
 
-    def _warn_if_slow(self, block: Block, route: Route | Diagonal) -> None:
-        if self._may_warn and not block.tape.batched and (passes := slow_passes(block, route)):
+    def _warn_if_slow(self, tape: Tape, choices: list[Choice]) -> None:
+        works = [route_work(choice.block, choice.route) for choice in choices]
+        closures = sum(works) / closure_work(tape)
+        if closures > _SLOW_CLOSURES and sum(works) > _A_MOMENT:
             self._may_warn = False
+            worst = choices[works.index(max(works))]
+            m = sum(choice.block.residuals.shape[1] for choice in choices)
             warn(
-                f"the Jacobian of {block.residuals.shape[1]} residuals takes some {passes} passes "
-                f"({route.name}), which is far slower than by rows, because {_why_slow(block)}. "
+                f"the Jacobian of {m} residuals can make an iteration cost some "
+                f"{round(closures, -1):.0f} calls of the closure (on the route "
+                f"'{worst.route.name}'), because {_why_slow(worst.block, worst.route)}. "
                 "Broyden may be faster on this loss"
             )
 
@@ -169,13 +178,35 @@ def slow_passes(block: Block, route: Route | Diagonal) -> int:
     return passes if passes >= _SLOW_PASSES and passes * block.survey.total >= _SLOW_VALUES else 0
 
 
-def _why_slow(block: Block) -> str:
+def _why_slow(block: Block, route: Route | Diagonal) -> str:
+    if isinstance(route, ByRows) and route.rest is None:
+        return _why_rows_are_slow(route)
     if any("BatchNorm" in node.name() for node in block.nodes):
         return "BatchNorm in training mode couples the rows"
     return (
         "its rows are coupled (by a mean, a difference or a solve over the points, say), each "
         "point has very many outputs, or a parameter enters through an operation that has no rule "
-        "for rows, such as indexing"
+        "for rows, such as indexing or a wide layer's orthogonal parametrization"
+    )
+
+
+def _why_rows_are_slow(route: ByRows) -> str:
+    weights = [site.weight for site in route.sites[0]]
+    if any(isinstance(weight, Subnetwork) for weight in weights):
+        return (
+            "the closure runs each network of an operator once for all pairs of a function and a "
+            "point, as it can for derivatives by a zero coordinate shift, while the Jacobian has a "
+            f"row for each pair, and takes {len(route.colours)} backward passes. Fewer functions "
+            "in each step cost less"
+        )
+    if any(isinstance(weight, ComputedWeight) for weight in weights):
+        return (
+            "a weight is computed from the parameters by more than scalings, elementwise functions "
+            "and one matrix product, and so needs a dense Jacobian of its own"
+        )
+    return (
+        f"{len(route.colours)} residuals depend on the same point, and each of them takes a "
+        "backward pass"
     )
 
 

@@ -8,6 +8,7 @@ Routes, and the choice among them:
 
 - ``routes``    a term as a ``Block``, and the routes. Start reading there.
 - ``choice``    which routes to try for a term, and in which order
+- ``work``      what a route costs
 - ``passes``    rows, columns and products of ``J`` by plain autograd
 
 Planning the fast route, once for each structure of the graph:
@@ -16,12 +17,14 @@ Planning the fast route, once for each structure of the graph:
 - ``layers``    the factors ``δ`` and ``a`` of each kind of operation
 - ``owners``    which residual each row of those factors belongs to
 - ``places``    where a weight's values sit in the flat vector of parameters
-- ``sites``     the search of the graph for weights, which uses the three files above
+- ``chain``     how a weight that is computed from the parameters passes its factors on to them
+- ``sites``     the search of the graph for weights, which uses the four files above
 
 Running it, at each iteration:
 
 - ``by_rows``   the backward pass that collects the factors
 - ``uses``      the factors of one weight, and how to multiply them out into rows of ``J``
 - ``factored``  a large ``J`` that stays in factors, with its products ``J v`` and ``Jᵀu``
+- ``scaled``    the part of such a ``J`` that a computed weight scales entry by entry
 - ``layout``    which parameters form each layer of such a ``J``
 """

@@ -7,7 +7,7 @@ summed over the operations that take the weight.
 
 A *site* is one such operation, and ``sites.py`` finds them. A *colour* is a set of residuals that
 can share a pass. A weight may itself be computed from the parameters, and the chain rule then
-multiplies by its own Jacobian.
+takes its factors on to them: by ``chain.py``, or failing that by the weight's dense Jacobian.
 """
 
 from collections import defaultdict
@@ -22,11 +22,12 @@ from torch.autograd.graph import GradientEdge
 from ..._autograd.graph import nodes_under
 from ..._autograd.tape import Tape
 from ..squares.nodes import Edge, Node, shape_of
+from .chain import Chain
 from .layers import Factors, Layer
 from .owners import Ownership
 from .passes import jacobian_at
 from .places import Place, view_base
-from .uses import Use, blocks, explicit
+from .uses import Use, blocks, explicit, joined_sides
 
 # Up to this many parameters, a computed weight's Jacobian keeps its zero columns. Its shape then
 # does not depend on its values, so that `compile=True` can trace it.
@@ -43,13 +44,27 @@ class Site:
     node: int  # its position in the list of the graph's nodes, which holds for later graphs too
     layer: Layer
     ownership: Ownership
-    weight: "Place | ComputedWeight | Subnetwork"
+    weight: "Place | Parametrized | ComputedWeight | Subnetwork"
     bias: Place | None = None
+
+    def matrices(self) -> list[Place]:
+        """Return the places of the parameters whose derivatives this site gives as factors."""
+        if isinstance(self.weight, Parametrized):
+            return self.weight.chain.places()
+        return [self.weight] if isinstance(self.weight, Place) else []
+
+
+@dataclass(frozen=True, eq=False)
+class Parametrized:
+    """A weight whose factors pull back to the parameters, as under weight normalisation."""
+
+    place: Place  # its indices count within the tensor of which the operand is a view
+    chain: Chain  # for the matrix `place.index`
 
 
 @dataclass(frozen=True, eq=False)
 class ComputedWeight:
-    """A small weight that is any function of the parameters, as under weight normalisation."""
+    """A small weight that is any function of the parameters, and has a dense Jacobian."""
 
     place: Place  # its indices count within the operand, not within the parameters
     columns: Tensor  # the parameters that it depends on
@@ -107,22 +122,39 @@ class FactorPass:
 
     def uses(self, first: int, last: int) -> list[Use]:
         """Return the derivatives of the colour's residuals ``first:last``, each times its seed."""
+        return self._to_parameters(self._nodes, self._sites, self.owned(first, last))
+
+    def owned(self, first: int, last: int) -> list[Factors]:
+        """Return each site's factors for those residuals, as ``[residuals, group, values]``."""
+        found: list[Factors] = []
+        for site, (delta, inputs) in zip(self._sites, self._factors, strict=True):
+            own_inputs = None if inputs is None else site.ownership.of(inputs, first, last)
+            found.append((site.ownership.of(delta, first, last), own_inputs))
+        return found
+
+    def _to_parameters(
+        self, nodes: list[Node], sites: list[Site], factors: list[Factors]
+    ) -> list[Use]:
+        """Turn the factors at ``sites`` of the graph ``nodes`` into derivatives by parameters."""
         found: list[Use] = []
         computed: dict[Edge, list[Use]] = defaultdict(list)
+        chained: dict[tuple[Edge, Chain], list[Use]] = defaultdict(list)
         outputs: dict[tuple[Edge, int], tuple[Subnetwork, Tensor]] = {}
-        for site, (delta, inputs) in zip(self._sites, self._factors, strict=True):
-            delta = site.ownership.of(delta, first, last)
-            inputs = None if inputs is None else site.ownership.of(inputs, first, last)
+        for site, (delta, inputs) in zip(sites, factors, strict=True):
             if isinstance(weight := site.weight, Place):
                 found.append(Use(weight, delta, inputs, site.bias))
                 continue
-            edge = self._nodes[site.node].next_functions[site.layer.operand]
-            if isinstance(weight, ComputedWeight):
+            edge = nodes[site.node].next_functions[site.layer.operand]
+            if isinstance(weight, Parametrized):
+                chained[view_base(edge), weight.chain].append(Use(weight.place, delta, inputs))
+            elif isinstance(weight, ComputedWeight):
                 computed[edge].append(Use(weight.place, delta, inputs))
             else:
                 row, slopes = _slopes_by_output(weight, delta, inputs)
                 key = view_base(edge), row
                 outputs[key] = weight, outputs[key][1] + slopes if key in outputs else slopes
+        for (edge, chain), uses in chained.items():
+            found += chain.uses(self._tape, edge, *joined_sides(uses))
         for edge, uses in computed.items():
             found.append(self._through_computed(edge, uses))
         for (edge, row), (weight, slopes) in outputs.items():
@@ -144,26 +176,29 @@ class FactorPass:
 
     def _through_subnetwork(
         self, edge: Edge, weight: Subnetwork, row: int, slopes: Tensor
-    ) -> Iterator[Use]:
-        """Yield the derivatives by the parameters of the subnetwork whose output is at ``edge``.
+    ) -> list[Use]:
+        """Return the derivatives by the parameters of the subnetwork whose output is at ``edge``.
 
         ``slopes`` are the ``[residuals, K]`` derivatives by that ``row`` of its output.
         """
         tape = self._tape
         rows, width = weight.positions.shape
         if (key := ("outputs", edge)) not in tape.memo:
-            # One pass for each of the K outputs. Each use's δ is stacked as [rows, K, group, p].
+            # One pass for each of the K outputs. Each site's δ is stacked as [rows, K, group, p].
             nodes = nodes_under([edge[0]])
             seeds = (unit.expand(shape_of(edge)) for unit in torch.eye(width).to(slopes))
-            passes = [FactorPass(tape, edge, nodes, s, weight.sites).uses(0, rows) for s in seeds]
-            tape.memo[key] = [
-                (same[0], torch.stack([use.delta for use in same], dim=1))
+            passes = [FactorPass(tape, edge, nodes, s, weight.sites).owned(0, rows) for s in seeds]
+            stacked = [
+                (torch.stack([delta for delta, _ in same], dim=1), same[0][1])
                 for same in zip(*passes, strict=True)
             ]
-        for use, deltas in tape.memo[key]:
-            delta = torch.tensordot(slopes.to(deltas), deltas[row], 1)
-            inputs = None if use.inputs is None else use.inputs[row].expand(len(slopes), -1, -1)
-            yield Use(use.place, delta, inputs, use.bias)
+            tape.memo[key] = nodes, stacked
+        nodes, stacked = tape.memo[key]
+        factors: list[Factors] = []
+        for deltas, inputs in stacked:
+            own_inputs = None if inputs is None else inputs[row].expand(len(slopes), -1, -1)
+            factors.append((torch.tensordot(slopes.to(deltas), deltas[row], 1), own_inputs))
+        return self._to_parameters(nodes, weight.sites, factors)
 
 
 def _detached(factors: Factors) -> Factors:

@@ -20,11 +20,10 @@ from ..._devices import chunk_for
 from ..._rounding import DERIVATIVE_TOLERANCE, LONG_SUM
 from ..memory import unless_out_of_memory
 from ..squares.nodes import kind
-from .by_rows import ComputedWeight, Site, Subnetwork, colour_seed, leaf_sites
+from .by_rows import ComputedWeight, Site, Subnetwork, colour_seed
 from .colours import colourings
 from .factored import panel_rows
 from .owners import MIXED, find_owners
-from .places import Place
 from .routes import (
     MATRIX_FREE_PASSES,
     Backward,
@@ -37,6 +36,7 @@ from .routes import (
 )
 from .sites import SiteFinder
 from .uses import add_product
+from .work import values_in_a_row
 
 # With so few rows or columns, plain passes cost less than reading the graph.
 FEW_ROWS, FEW_COLUMNS = 2, 12
@@ -172,23 +172,10 @@ def _plan(
             sites = finder.sites(partial(colour_seed, block.squares.residuals, colour), len(colour))
             wrong |= _wrong_columns(block, colour, sites)
         plan.append(sites)
-        if too_costly() or m * _values_in_a_row(sites) > room:
+        if too_costly() or m * values_in_a_row(sites) > room:
             return None
     plan = _without_wrong_sites(plan, wrong) if wrong.any() else plan
     return None if too_costly() else (plan, wrong.nonzero()[:, 0])
-
-
-def _values_in_a_row(sites: list[Site]) -> int:
-    """Return about how many values the factors of ``sites`` hold for one residual."""
-    sizes: dict[object, int] = {}
-    for site in leaf_sites(sites):
-        if isinstance(weight := site.weight, Place):
-            factors = sizes.get(weight.key, 0) + site.ownership.group * sum(weight.index.shape)
-            sizes[weight.key] = min(factors, weight.index.numel())
-        elif isinstance(weight, ComputedWeight):
-            # Uses of one weight share its columns, and so their sum.
-            sizes[int(weight.columns.sum())] = len(weight.columns)
-    return sum(sizes.values())
 
 
 def _columns_of(site: Site) -> Tensor:
@@ -198,7 +185,7 @@ def _columns_of(site: Site) -> Tensor:
         return torch.cat([*map(_columns_of, weight.sites)])
     if isinstance(weight, ComputedWeight):
         return weight.columns
-    return torch.cat([place.index.view(-1) for place in (weight, site.bias) if place])
+    return torch.cat([place.index.view(-1) for place in (*site.matrices(), site.bias) if place])
 
 
 def _without_wrong_sites(plan: list[list[Site]], wrong: Tensor) -> list[list[Site]]:

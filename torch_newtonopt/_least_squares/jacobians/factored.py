@@ -11,15 +11,17 @@ The rows are stored in *panels*: groups of rows that are small enough for the ca
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._devices import chunk_for
 from .layout import LayerMatrix, Layout
 from .passes import Products
+from .scaled import ScaledFactors
 from .uses import Use, blocks, explicit
 
 PANEL_ROWS = 2048  # few enough for a layer's factors to stay in the cache
@@ -48,16 +50,32 @@ class Panel:
     index: Tensor  # the indices of the explicit columns, in the order of `Layout.explicit`
     values: Tensor  # the explicit columns, as [columns, rows]
     spans: dict[int, slice]  # for each layer among the explicit columns: its slice of them
+    # The parts of computed weights that are no plain factors, by the identity of their scale.
+    scaled: dict[Hashable, ScaledFactors] = field(default_factory=dict)
+
+    def sides(self) -> list[tuple[Tensor, Tensor]]:
+        """Return every pair of factors, scaled or not."""
+        return [*self.factors.values(), *((s.delta, s.inputs) for s in self.scaled.values())]
 
     def tensors(self) -> list[Tensor]:
-        return [self.values, *(side for pair in self.factors.values() for side in pair)]
+        return [self.values, *(side for pair in self.sides() for side in pair)]
+
+    @cached_property
+    def nearest_factors(self) -> list[tuple[int, tuple[Tensor, Tensor]]]:
+        """Return layers' numbers with plain factors, which only approximate the scaled ones."""
+        scaled = (part for part in self.scaled.values() if not part.is_correction)
+        return [*self.factors.items(), *((part.layer, part.nearest_factors()) for part in scaled)]
+
+    def _uses(self) -> dict[Hashable, int]:
+        scaled = {key: part.delta.shape[1] for key, part in self.scaled.items()}
+        return scaled | {k: delta.shape[1] for k, (delta, _) in self.factors.items()}
 
     def has_form_of(self, other: "Panel") -> bool:
         """Return whether the two panels differ only in their rows, so that they can be joined."""
-        ours, theirs = ({k: f[0].shape[1] for k, f in p.factors.items()} for p in (self, other))
+        same_uses = self._uses() == other._uses()
         # These cases need no read from the device.
         same_index = self.index is other.index or len(self.index) == len(other.index) == 0
-        return ours == theirs and (same_index or torch.equal(self.index, other.index))
+        return same_uses and (same_index or torch.equal(self.index, other.index))
 
     def picked(self, rows: Tensor, weight: float) -> "Panel":
         """Return a panel of this one's rows at the given positions, each times ``weight``."""
@@ -66,7 +84,12 @@ class Panel:
             return values.gather(-1, rows.expand(*values.shape[:-1], -1))
 
         factors = {k: (pick(delta).mul_(weight), pick(a)) for k, (delta, a) in self.factors.items()}
-        return Panel(self.rows[rows], factors, self.index, weight * pick(self.values), self.spans)
+        scaled = {
+            key: part._replace(delta=pick(part.delta).mul_(weight), inputs=pick(part.inputs))
+            for key, part in self.scaled.items()
+        }
+        values = weight * pick(self.values)
+        return Panel(self.rows[rows], factors, self.index, values, self.spans, scaled)
 
 
 def _joined(panels: Sequence[Panel]) -> Panel:
@@ -78,34 +101,64 @@ def _joined(panels: Sequence[Panel]) -> Panel:
     for k in first.factors:
         deltas, inputs = zip(*(panel.factors[k] for panel in panels), strict=True)
         factors[k] = torch.cat(deltas, 2), torch.cat(inputs, 2)
+    scaled = {}
+    for key, part in first.scaled.items():
+        scaled[key] = part._replace(
+            delta=torch.cat([panel.scaled[key].delta for panel in panels], 2),
+            inputs=torch.cat([panel.scaled[key].inputs for panel in panels], 2),
+        )
     rows, values = torch.cat([p.rows for p in panels]), torch.cat([p.values for p in panels], 1)
-    return Panel(rows, factors, first.index, values, first.spans)
+    return Panel(rows, factors, first.index, values, first.spans, scaled)
 
 
 def _make_panel(uses: Iterable[Use], rows: Tensor, layout: Layout, dtype: torch.dtype) -> Panel:
     """Return the panel that holds ``uses``: as factors for layers, and otherwise explicitly."""
     by_layer: dict[Hashable, list[Use]] = defaultdict(list)
     others: list[Use] = []
-    for use in uses:
-        if use.inputs is not None and use.place.key in layout.matrices:
-            by_layer[use.place.key].append(use)
-        else:
+    scaled: dict[Hashable, ScaledFactors] = {}
+    for position, use in enumerate(uses):
+        matrix = layout.matrices.get(use.place.key)
+        if use.inputs is None or matrix is None:
             others.append(use)
+        elif use.scale is None:
+            by_layer[use.place.key].append(use)
+        elif _is_smaller_multiplied_out(matrix, use.delta.shape[1]):
+            others.append(use)
+        else:
+            scaled[position, id(use.scale)] = _scaled_factors(use, matrix, dtype)
     factors = {}
     for key, own in by_layer.items():
         matrix, count = layout.matrices[key], sum(use.delta.shape[1] for use in own)
-        if count > _MOST_USES and count * sum(matrix.index.shape) > matrix.index.numel():
+        if _is_smaller_multiplied_out(matrix, count):
             others += own
         else:
             factors[matrix.number] = _stacked(own, count, matrix, dtype, others)
     if not others:
-        return Panel(rows, factors, rows[:0], rows.new_zeros(0, len(rows), dtype=dtype), {})
+        return Panel(rows, factors, rows[:0], rows.new_zeros(0, len(rows), dtype=dtype), {}, scaled)
     found = list(blocks(others, dtype))
     index, spans, position = layout.explicit([place for place, _ in found])
     values = rows.new_zeros(len(rows), len(index), dtype=dtype)
     for place, block in found:
         values.index_add_(1, position[place.index.view(-1)], block)
-    return Panel(rows, factors, index, values.T, spans)
+    return Panel(rows, factors, index, values.T, spans, scaled)
+
+
+def _is_smaller_multiplied_out(matrix: LayerMatrix, uses: int) -> bool:
+    return uses > _MOST_USES and uses * sum(matrix.index.shape) > matrix.index.numel()
+
+
+def _scaled_factors(use: Use, matrix: LayerMatrix, dtype: torch.dtype) -> ScaledFactors:
+    """Return a use that has a scale, along the axes of its layer, with zeros for a bias."""
+    assert use.inputs is not None
+    assert use.scale is not None
+    scale = use.scale.to(dtype).nan_to_num(0.0, 0.0, 0.0)
+    delta, a = (side.permute(2, 1, 0).to(dtype).contiguous() for side in (use.delta, use.inputs))
+    if use.place.transposed != matrix.place.transposed:
+        scale, delta, a = scale.T, a, delta
+    if matrix.bias is not None:
+        scale = pad(scale, (0, 1))
+        a = a if len(a) == 1 else pad(a, (0, 0, 0, 0, 0, 1))
+    return ScaledFactors(matrix.number, scale, delta, a)
 
 
 def _stacked(
@@ -159,7 +212,7 @@ class FactoredJacobian:
     @property
     def work(self) -> int:
         """Return the rough time of ``J v``, in float64 operations of a large matrix product."""
-        layers = (pair for panel in self.panels for pair in panel.factors.values())
+        layers = (pair for panel in self.panels for pair in panel.sides())
         return sum(delta.numel() * len(a) for delta, a in layers) + WORK_PER_VALUE * self.numel
 
     def add(self, uses: Iterable[Use], count: int) -> None:
@@ -200,6 +253,8 @@ class FactoredJacobian:
             total = flat[panel.index] @ panel.values
             for k, (delta, a) in panel.factors.items():
                 total += (weights[k] @ delta.flatten(1)).view(a.shape).mul_(a).flatten(0, 1).sum(0)
+            for part in panel.scaled.values():
+                total += part.times(weights[part.layer].T)
             image[0, panel.rows] = total.to(image)
         for rows, products in self.coupled:
             image[:, rows] = products.times(v)
@@ -214,6 +269,8 @@ class FactoredJacobian:
             total.index_add_(0, panel.index, (panel.values @ own).to(total))
             for k, (delta, a) in panel.factors.items():
                 sums[k].addmm_((delta * own).flatten(1), a.flatten(1).T)
+            for part in panel.scaled.values():
+                sums[part.layer] += part.transposed_times(own)
         for index, block in zip(self.layout.indices, sums, strict=True):
             total.index_add_(0, index.view(-1), block.view(-1).to(total))
         for rows, products in self.coupled:
@@ -228,6 +285,9 @@ class FactoredJacobian:
             for k, factors in panel.factors.items():
                 block = torch.einsum("psr,qsr->pqr", *(side.to(columns) for side in factors))
                 columns.index_add_(0, self.layout.indices[k].view(-1), block.flatten(0, 1))
+            for part in panel.scaled.values():
+                block = part.block(columns.dtype)
+                columns.index_add_(0, self.layout.indices[part.layer].view(-1), block.flatten(0, 1))
             yield columns.T.unsqueeze(0)
 
     @cached_property

@@ -61,6 +61,10 @@ def layers(node: Node) -> list[Layer]:
     elif name in _MATRICES:
         has_bias = name == "Addmm" and 0 in learned
         found = [*_product_layers(node, has_bias), _broadcast_layer(node, 0) if has_bias else None]
+    elif name == "Linear":  # a node of its own only where it has a kernel, as on MPS
+        found = [_LINEAR_INPUT, _LINEAR_WEIGHT, _LINEAR_BIAS]
+    elif name == "LinearBackward":
+        found = [_LINEAR_WEIGHT_IN_DERIVATIVE]
     elif name == "CopySlices":
         found = [_in_place_layer(node, i) for i in learned if i > 0]
     elif name == "Mv":
@@ -84,6 +88,10 @@ def _trailing_rows(axes: int, delta: Tensor) -> Tensor:
     return delta.reshape(-1, delta.shape[-axes:].numel())
 
 
+def _last_axis(values: Tensor) -> Tensor:
+    return _trailing_rows(1, values)
+
+
 def _channel_rows(delta: Tensor) -> Tensor:
     """Return ``[batch, channels, ...]`` values as ``[rows, channels]``."""
     return _trailing_rows(1, delta.movedim(1, -1))
@@ -101,7 +109,7 @@ def _broadcast_layer(node: Node, operand: int) -> Layer | None:
     def rows(delta: Tensor) -> Tensor:
         return delta.permute(order).reshape(-1, own.numel())
 
-    return Layer(operand, rows, lambda node, delta: (rows(_unreduced(node, operand, delta)), None))
+    return Layer(operand, rows, lambda node, delta: (rows(unreduced(node, operand, delta)), None))
 
 
 def _in_place_layer(node: Node, operand: int) -> Layer | None:
@@ -115,13 +123,13 @@ def _in_place_layer(node: Node, operand: int) -> Layer | None:
         return None
 
     def factors(node: Node, delta: Tensor) -> Factors:
-        terms = _unreduced(node, operand, delta)
+        terms = unreduced(node, operand, delta)
         return (terms if terms.numel() == full else 0 * delta).reshape(-1, size), None
 
     return Layer(operand, lambda delta: delta.reshape(-1, size), factors)
 
 
-def _unreduced(node: Node, operand: int, delta: Tensor) -> Tensor:
+def unreduced(node: Node, operand: int, delta: Tensor) -> Tensor:
     """Return the gradient of a broadcast operand in the output's shape, before its sum."""
     if kind(node) == "Expand":
         return delta
@@ -170,6 +178,15 @@ def _product_layer(operand: int, member: int, on_the_left: bool, bias: int | Non
     return Layer(operand, rows, factors, lambda w: rows(w).T, bias)
 
 
+def _linear_factors(other: str, node: Node, delta: Tensor) -> Factors:
+    """Return the factors of a linear layer's weight, which meets the saved tensor ``other``."""
+    return _last_axis(delta), _last_axis(saved(node, other))
+
+
+def _linear_input_factors(node: Node, delta: Tensor) -> Factors:
+    return _last_axis(delta).T, saved(node, "weight")
+
+
 def _vector_factors(node: Node, delta: Tensor) -> Factors:
     return delta[:, None], saved(node, "self")
 
@@ -201,3 +218,10 @@ def _kernel_factors(node: Node, delta: Tensor) -> Factors:
 
 
 _CHANNEL_BIAS = Layer(2, _channel_rows, partial(_shift_factors, _channel_rows))
+# y = x Wᵀ + b, in which x may be the weight too, and its derivative by x, which is (∂L/∂y) W.
+_LINEAR_INPUT = Layer(0, lambda delta: _last_axis(delta).T, _linear_input_factors, _last_axis)
+_LINEAR_WEIGHT = Layer(1, _last_axis, partial(_linear_factors, "input"), _last_axis, bias=2)
+_LINEAR_BIAS = Layer(2, _last_axis, partial(_shift_factors, _last_axis))
+_LINEAR_WEIGHT_IN_DERIVATIVE = Layer(
+    2, _last_axis, partial(_linear_factors, "grad_output"), lambda w: _last_axis(w).T
+)

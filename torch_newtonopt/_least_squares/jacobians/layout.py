@@ -43,7 +43,7 @@ class Layout:
         for place, bias in sorted(distinct, key=lambda pair: pair[1] is None):
             if not self._is_free(place):
                 continue
-            index = place.index.T if place.transposed else place.index
+            index = place.oriented
             if bias is not None and self._is_free(bias):
                 index = torch.cat((index, bias.index.view(-1, 1)), dim=1)
             else:

@@ -31,6 +31,11 @@ class Place:
     first: int | None = None  # the first index, if they are all consecutive
     key: Hashable = None  # equal for equal indices; None for columns that are no weight
 
+    @property
+    def oriented(self) -> Tensor:
+        """Return ``index`` with its axes in the order in which the operation takes them."""
+        return self.index.T if self.transposed else self.index
+
     @classmethod
     def of(cls, index: Tensor) -> "Place":
         """Return the place for a matrix of indices, turned to run along rows as memory does."""

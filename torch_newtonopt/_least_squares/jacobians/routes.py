@@ -27,7 +27,7 @@ from ..._devices import chunk_for
 from ..._torch_internals import output_dtypes
 from ..squares.nodes import Edge, Node
 from ..squares.terms import Squares
-from .by_rows import FactorPass, Site, colour_seed, leaf_sites
+from .by_rows import FactorPass, Parametrized, Site, colour_seed, leaf_sites
 from .factored import FactoredJacobian, panel_rows
 from .passes import Products, backward_rows
 from .places import Place
@@ -201,9 +201,13 @@ class ByRows(Route):
 
     def weights(self) -> Iterator[tuple[Place, Place | None]]:
         for sites in {id(sites): sites for sites in self.sites}.values():
-            for site in leaf_sites(sites):
-                if isinstance(site.weight, Place) and site.layer.has_inputs:
-                    yield site.weight, site.bias
+            leaves = list(leaf_sites(sites))
+            matrices = [site for site in leaves if site.layer.has_inputs]
+            # The bias of a parametrized weight has another δ, and so is a layer of its own.
+            apart = {site.node for site in matrices if isinstance(site.weight, Parametrized)}
+            for site in leaves:
+                if site.layer.has_inputs or site.node in apart:
+                    yield from ((place, site.bias) for place in site.matrices())
 
     def add_to(self, jacobian: FactoredJacobian, block: Block) -> None:
         for uses, count in self._uses(block, panel_rows(block.tape.x)):

@@ -17,7 +17,8 @@ from torch.autograd.graph import GradientEdge
 from ..._autograd.graph import nodes_under, probe_vector
 from ..._autograd.tape import Tape
 from ..squares.nodes import Edge, Node, inputs, shape_of
-from .by_rows import ComputedWeight, Site, Subnetwork, gradients_at
+from .by_rows import ComputedWeight, Parametrized, Site, Subnetwork, gradients_at
+from .chain import find_chain
 from .layers import Layer, layers
 from .owners import MIXED, NOBODY, Ownership, find_owners, row_owners
 from .places import Place, base_indices, parameter_indices, view_base
@@ -111,7 +112,7 @@ class SiteFinder:
                 owned.append((layer, ownership))
                 several |= bool(rows[rows >= 0].min() < rows.max())
         places = [self._place(node, layer) for layer, _ in owned]
-        weights: list[Place | ComputedWeight | Subnetwork | None] = [*places]
+        weights: list[Place | Parametrized | ComputedWeight | Subnetwork | None] = [*places]
         if None in places:
             # The operand is no parameter. It is still a weight if its gradient sums over several
             # residuals, and an activation if each of its values has one owner.
@@ -119,6 +120,8 @@ class SiteFinder:
             if below is None or not (below == MIXED).any():
                 return []
             weights = [self._subnetwork(edge, layer, below) for layer, _ in owned]
+            if None in weights:
+                weights = [self._parametrized(edge, layer) for layer, _ in owned]
             if None in weights:
                 weights = [self._computed(edge, layer) for layer, _ in owned]
         pairs = zip(owned, weights, strict=True)
@@ -130,6 +133,16 @@ class SiteFinder:
         if (key := ("indices", edge)) not in memo:
             memo[key] = parameter_indices(self._tape, edge)
         return None if memo[key] is None else Place.of(layer.matrix(memo[key]))
+
+    def _parametrized(self, edge: Edge, layer: Layer) -> Parametrized | None:
+        """Return the operand at ``edge`` with its chain, or None if it has none."""
+        tape, top = self._tape, view_base(edge)
+        if (indices := base_indices(tape, edge)) is None:
+            return None
+        place = Place.of(layer.matrix(indices))
+        if (key := ("chain", top, place.key)) not in tape.memo:
+            tape.memo[key] = find_chain(tape, top, place.index)
+        return None if tape.memo[key] is None else Parametrized(place, tape.memo[key])
 
     def _computed(self, edge: Edge, layer: Layer) -> ComputedWeight | None:
         """Return the operand at ``edge`` as a computed weight, or None if it is too large."""
@@ -182,7 +195,7 @@ def _support(tape: Tape, edge: Edge) -> Tensor:
 def _subnetwork_sites(tape: Tape, output: Edge) -> list[Site]:
     """Return the sites under ``output``, with each of its rows as a residual.
 
-    Return none unless their weights are parameters, and are all that ``output`` depends on.
+    Return none unless they give factors for all parameters that ``output`` depends on.
     """
     shape = shape_of(output)
     mix = probe_vector(tape.x.new_empty(1, shape[-1]))
@@ -190,8 +203,8 @@ def _subnetwork_sites(tape: Tape, output: Edge) -> list[Site]:
     sites = finder.sites(lambda seeds: (seeds[:, None] * mix).view(shape), shape[:-1].numel())
     missed = _support(tape, output)
     for site in sites:
-        if not isinstance(site.weight, Place):
+        if not (places := site.matrices()):
             return []
-        for place in (site.weight, site.bias or site.weight):
+        for place in (*places, site.bias or places[0]):
             missed[place.index] = False
     return [] if missed.any() else sites

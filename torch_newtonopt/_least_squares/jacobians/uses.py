@@ -19,13 +19,15 @@ class Use(NamedTuple):
     """Adds ``Σᵢ delta[k, i] ⊗ inputs[k, i]`` to the derivative of residual ``k`` by a weight.
 
     ``i`` runs over the *group* of the layer's rows that belong to one residual, such as the pixels
-    of one image or the tokens of one sequence.
+    of one image or the tokens of one sequence. With a ``scale``, that sum is multiplied by it entry
+    by entry, and either factor may have one entry that stands for ``p`` or ``q`` equal ones.
     """
 
     place: Place
     delta: Tensor  # [residuals, group, p]
     inputs: Tensor | None = None  # [residuals, group, q]; None stands for ones, with q = 1
     bias: Place | None = None  # that of a bias, whose derivative is Σᵢ delta[k, i]
+    scale: Tensor | None = None  # [p, q]
 
 
 def explicit(index: Tensor, values: Tensor) -> Use:
@@ -48,6 +50,21 @@ def _sides(use: Use) -> tuple[Tensor, Tensor | None]:
     return use.delta, use.inputs
 
 
+def _scale(use: Use) -> Tensor | None:
+    """Return the scale of ``use``, with the axes of ``use.place.index``."""
+    return use.scale.T if use.scale is not None and use.place.transposed else use.scale
+
+
+def joined_sides(uses: Iterable[Use]) -> tuple[Tensor, Tensor]:
+    """Return the two factors of one weight's uses as one group, along the axes of its ``index``."""
+    pairs = []
+    for use in uses:
+        inputs = torch.ones_like(use.delta[..., :1]) if use.inputs is None else use.inputs
+        pairs.append(_sides(use._replace(inputs=inputs)))
+    lefts, rights = zip(*pairs, strict=True)
+    return _concatenated(lefts), _concatenated(rights)
+
+
 def _concatenated(factors: tuple[Tensor, ...]) -> Tensor:
     return torch.cat(factors, dim=1) if len(factors) > 1 else factors[0]
 
@@ -56,7 +73,7 @@ def blocks(uses: Iterable[Use], dtype: torch.dtype) -> Iterator[tuple[Place, Ten
     """Yield each weight's place, and its ``[residuals, p q]`` block summed over its uses."""
     groups: dict[object, list[Use]] = defaultdict(list)
     for use in _split_biases(uses):
-        groups[use.place.key or id(use.place), use.inputs is None].append(use)
+        groups[use.place.key or id(use.place), use.inputs is None, id(use.scale)].append(use)
     for group in groups.values():
         lefts, rights = zip(*map(_sides, group), strict=True)
         left = _concatenated(lefts).to(dtype)
@@ -65,6 +82,8 @@ def blocks(uses: Iterable[Use], dtype: torch.dtype) -> Iterator[tuple[Place, Ten
         else:
             right = _concatenated(rights).to(dtype)
             block = left.mT * right if left.shape[1] == 1 else torch.bmm(left.mT, right)
+        if (scale := _scale(group[0])) is not None:
+            block = block * scale.to(dtype)
         yield group[0].place, block.flatten(1)
 
 
@@ -85,5 +104,8 @@ def add_product(total: Tensor, squares: Tensor, v: Tensor, uses: Iterable[Use]) 
         left = (left.to(v) * v[:, None, None]).flatten(0, 1)
         right = left.new_ones(len(left), 1) if right is None else right.to(v).flatten(0, 1)
         index = use.place.index.view(-1)
-        total.index_add_(0, index, (left.T @ right).view(-1))
-        squares.index_add_(0, index, (left.square().T @ right.square()).view(-1))
+        block, block_squares = left.T @ right, left.square().T @ right.square()
+        if (scale := _scale(use)) is not None:
+            block, block_squares = block * scale, block_squares * scale.square()
+        total.index_add_(0, index, block.flatten())
+        squares.index_add_(0, index, block_squares.flatten())

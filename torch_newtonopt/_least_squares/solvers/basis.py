@@ -47,6 +47,16 @@ class Rotation(NamedTuple):
         new = self.matrix[:, some].T.to(lines.dtype) @ lines.flatten(1)
         return new.view(-1, *lines.shape[1:])
 
+    def vectors(self, some: Tensor, like: Tensor) -> Tensor:
+        """Return ``some`` columns of the matrix, which is as long as ``like`` and has its dtype."""
+        if self.matrix is None:
+            return like.new_zeros(len(like), len(some)).scatter_(0, some[None], 1)
+        return self.matrix[:, some].to(like.dtype)
+
+    def spread(self, squares: Tensor) -> Tensor:
+        """Return the mean squares of ``into(lines)``, for independent lines with these squares."""
+        return squares if self.matrix is None else self.matrix.square().T @ squares
+
     def out_of(self, lines: Tensor) -> Tensor:
         return lines if self.matrix is None else self.matrix @ lines
 
@@ -95,7 +105,7 @@ class Basis:
         values = panel.values.clone() if panel.spans else panel.values
         for k, span in panel.spans.items():
             left, right = self._rotations[k]
-            block = values[span].unflatten(0, self._indices[k].shape)
+            block = panel.values[span].unflatten(0, self._indices[k].shape)
             block = right.into(block.transpose(0, 1)).transpose(0, 1)
             values[span] = left.into(block).flatten(0, 1)
         return values
@@ -108,12 +118,33 @@ class Basis:
         total = torch.zeros_like(self._like)
         for panel in panels:
             total.index_add_(0, panel.index, self._explicit(panel).to(total).square().sum(1))
-            for k, factors in panel.factors.items():
+            for k, factors in panel.nearest_factors:
                 left, right = self._rotations[k]
                 delta, delta_size = _normalized(left.into(factors[0]))
                 a, a_size = _normalized(right.into(factors[1]))
                 squares = delta.square_().flatten(1) @ a.square_().flatten(1).T
                 total[self._indices[k]] += squares.to(total) * (delta_size * a_size).to(total) ** 2
+        return total
+
+    def squared_corrections(self, panels: Sequence[Panel]) -> Tensor:
+        """Return about what the derivatives of norms add to ``squared_lengths``.
+
+        Under weight normalisation, each row of a layer has a further part ``diag(h) S``. Its column
+        ``(i, j)`` is ``Σₗ Uₗᵢ (S V)ₗⱼ hₗ``, of whose square the products of different ``l`` are
+        left out. The same holds for the norms of columns, and ``h`` is one number for a whole norm.
+        """
+        total = torch.zeros_like(self._like)
+        for part in (p for panel in panels for p in panel.scaled.values() if p.is_correction):
+            left, right = self._rotations[part.layer]
+            scale = part.scale.to(total)
+            h_squared = (part.delta * part.inputs).sum(1).to(total).square().sum(1, keepdim=True)
+            if len(part.delta) > 1:
+                squares = left.spread(h_squared * right.into(scale.T).T.square())
+            elif len(part.inputs) > 1:
+                squares = right.spread(h_squared * left.into(scale).T.square()).T
+            else:
+                squares = h_squared * left.into(right.into(scale.T).T).square()
+            total[self._indices[part.layer]] += squares
         return total
 
     def columns(self, panels: Sequence[Panel], chosen: Tensor) -> Iterator[tuple[Panel, Tensor]]:
@@ -147,6 +178,15 @@ class Basis:
                     terms = left.into(delta, rows).index_select(0, i)
                     terms *= right.into(a, lines).index_select(0, j)
                     columns.index_add_(0, slots, terms.sum(1))
+            for part in panel.scaled.values():
+                slots, rows, i, lines, j = picks[part.layer]
+                left, right = self._rotations[part.layer]
+                if len(slots):
+                    us, vs = (
+                        left.vectors(rows[i], part.scale),
+                        right.vectors(lines[j], part.scale.T),
+                    )
+                    columns.index_add_(0, slots, part.columns(us, vs))
             yield panel, columns
 
 
@@ -198,8 +238,8 @@ def _moments(jacobian: FactoredJacobian, k: int, axis: int) -> Tensor:
     shape = jacobian.layout.indices[k].shape
     total = jacobian.like.new_zeros(shape[axis], shape[axis])
     for panel in jacobian.sample:
-        if k in panel.factors:
-            own, other = panel.factors[k][axis], panel.factors[k][1 - axis]
+        for factors in (pair for layer, pair in panel.nearest_factors if layer == k):
+            own, other = factors[axis], factors[1 - axis]
             vectors = (own * other.square().sum(0).sqrt_()).flatten(1).to(total)
             total.addmm_(vectors, vectors.T)
         if k in panel.spans:

@@ -53,6 +53,9 @@ class _Prepared(NamedTuple):
 
     basis: Basis
     lengths: Tensor  # of all columns in that basis, squared
+    # The same with the derivatives of the weights' norms. Those lie nearly in the chosen columns'
+    # span, so the solver ignores them. But a column that changes a norm must be damped for it.
+    whole_lengths: Tensor
     chosen: ChosenColumns
 
 
@@ -67,13 +70,9 @@ class PrincipalColumns(System):
         self.jacobian, self.allowance, self.share = jacobian, allowance, share
         self._prepared: _Prepared | None = None
 
-    def _squared_lengths(self, basis: Basis) -> Tensor:
-        jacobian = self.jacobian
-        estimate = partial(estimated_columns, jacobian, basis)
-        return self.share(estimate, jacobian.n, jacobian.like.dtype)
-
     def diagonal(self) -> Tensor:
-        return self._squared_lengths(Basis(self.jacobian)).unsqueeze(0)
+        estimate = partial(estimated_columns, self.jacobian)
+        return self.share(estimate, self.jacobian.n, self.jacobian.like.dtype).unsqueeze(0)
 
     def transposed_times(self, u: Tensor) -> Tensor:
         return self.share(lambda: self.jacobian.transposed_times(u), self.jacobian.n, u.dtype)
@@ -87,7 +86,7 @@ class PrincipalColumns(System):
             self._prepared = None  # so that its columns are freed before the next are made
             self._prepared = self._prepare(fixed + damping)
         if self.allowance.rescales:
-            lengths = self._prepared.lengths
+            lengths = self._prepared.whole_lengths
             shares = (lengths / lengths.max()).nan_to_num(1.0)
             damping = damping * (shares + _DAMPING_FLOOR) ** _DAMPING_POWER
         return Deflated(self, self._prepared, fixed, damping, thorough)
@@ -97,9 +96,15 @@ class PrincipalColumns(System):
         jacobian = self.jacobian
         rotates = self.allowance.rotates
         basis = principal_basis(jacobian, diagonal, self.share) if rotates else Basis(jacobian)
-        lengths = self._squared_lengths(basis)
+
+        def estimates() -> Tensor:
+            own = estimated_columns(jacobian, basis)
+            return torch.cat((own, own + basis.squared_corrections(jacobian.sample)))
+
+        lengths, whole_lengths = self.share(estimates, 2 * jacobian.n, jacobian.like.dtype).chunk(2)
         numbers = (lengths / diagonal).topk(self.allowance.columns).indices.sort().values
-        return _Prepared(basis, lengths, ChosenColumns(jacobian, basis, numbers, self.share))
+        chosen = ChosenColumns(jacobian, basis, numbers, self.share)
+        return _Prepared(basis, lengths, whole_lengths, chosen)
 
 
 class MatrixFree(PrincipalColumns):
@@ -119,7 +124,7 @@ class Deflated(Factor):
         damping: Tensor,
         thorough: bool,
     ) -> None:
-        basis, lengths, chosen = prepared
+        basis, lengths, _, chosen = prepared
         self._system, self._basis, self._damping = system, basis, damping
         self._diagonal = diagonal = fixed + damping
         room = min(system.allowance.directions, len(diagonal) - len(chosen.numbers))
