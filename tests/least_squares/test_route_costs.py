@@ -59,6 +59,26 @@ def test_principal_columns_train_under_weight_normalisation():
     assert optimizer.result.loss < 1e-5
 
 
+@pytest.mark.parametrize("name", PARAMETRIZATIONS)
+def test_a_computed_weight_trains_in_float32_under_weight_decay(name):
+    torch.manual_seed(0)
+    middle = PARAMETRIZATIONS[name](nn.Linear(48, 48))
+    model = nn.Sequential(nn.Linear(2, 48), nn.Tanh(), middle, nn.Tanh(), nn.Linear(48, 1))
+    x = points(8, 2).view(-1, 2).float()
+
+    def loss():
+        return (model(x) - x[:, :1].sin()).square().mean()
+
+    first = loss().item()
+    optimizer = no.LevenbergMarquardt(model.parameters(), max_iter=5, weight_decay=1e-8)
+    optimizer.step(loss)
+    assert (optimizer.result.terms[0].route, optimizer.result.solver) == (
+        "rows",
+        "principal columns",
+    )
+    assert optimizer.result.loss < first / 2
+
+
 def shifted_slopes(field, x):
     """Return u_t − u_xx by a zero coordinate shift, for ``u = field(x)``."""
     shifts = [x.new_zeros((), requires_grad=True) for _ in range(2)]

@@ -40,7 +40,8 @@ class _NoRule(RuntimeError):
     """The weight is computed in a way that no kind of branch describes."""
 
 
-class Path(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Path:
     """The way from a weight down to a tensor with the same entries, perhaps in another order."""
 
     operands: tuple[int, ...]  # the position in `next_functions` that is taken at each node
@@ -48,7 +49,7 @@ class Path(NamedTuple):
 
     def follow(self, tape: Tape, top: Edge) -> tuple[Edge, Tensor]:
         """Return the edge at the end of the path, and ``S`` as ``[p, q]``."""
-        if (key := ("path", top, self.operands, id(self.order))) not in tape.memo:
+        if (key := ("path", top, self)) not in tape.memo:
             edge = _unfused(tape, top)
             dtype = output_dtypes(edge[0])[edge[1]]
             scale = tape.x.new_ones(shape_of(edge), dtype=dtype)
@@ -56,8 +57,8 @@ class Path(NamedTuple):
                 for operand in self.operands:
                     scale = unreduced(edge[0], operand, scale)
                     edge = _unfused(tape, edge[0].next_functions[operand])
-            tape.memo[key] = edge, scale.reshape(-1)[self.order].to(tape.x.dtype), self.order
-        edge, scale, _ = tape.memo[key]
+            tape.memo[key] = edge, scale.reshape(-1)[self.order].to(tape.x.dtype)
+        edge, scale = tape.memo[key]
         return edge, scale
 
 
@@ -133,12 +134,12 @@ class Broadcast:
         for place in self.vectors:
             yield Use(place, (h * slopes[place.index.view(-1)]).unsqueeze(1))
         for place in self.matrices:
-            if (key := ("scale", edge, id(place))) not in tape.memo:
-                tape.memo[key] = slopes[place.oriented], place
+            # Panels are joined only if they hold the same tensor as their scale.
+            place_slopes = tape.memo.setdefault(("scale", edge, place), slopes[place.oriented])
             own = h[:, self.lines.flatten()].unsqueeze(1)
             ones = torch.ones_like(own[..., :1])
             sides = (own, ones) if self.lines.shape[1] == 1 else (ones, own)
-            yield Use(place, *sides, scale=tape.memo[key][0])
+            yield Use(place, *sides, scale=place_slopes)
 
 
 Branch = Entrywise | Product | Broadcast

@@ -116,7 +116,7 @@ def _make_panel(uses: Iterable[Use], rows: Tensor, layout: Layout, dtype: torch.
     by_layer: dict[Hashable, list[Use]] = defaultdict(list)
     others: list[Use] = []
     scaled: dict[Hashable, ScaledFactors] = {}
-    for position, use in enumerate(uses):
+    for number, use in enumerate(uses):
         matrix = layout.matrices.get(use.place.key)
         if use.inputs is None or matrix is None:
             others.append(use)
@@ -125,7 +125,7 @@ def _make_panel(uses: Iterable[Use], rows: Tensor, layout: Layout, dtype: torch.
         elif _is_smaller_multiplied_out(matrix, use.delta.shape[1]):
             others.append(use)
         else:
-            scaled[position, id(use.scale)] = _scaled_factors(use, matrix, dtype)
+            scaled[number, id(use.scale)] = _scaled_factors(use, matrix, dtype)
     factors = {}
     for key, own in by_layer.items():
         matrix, count = layout.matrices[key], sum(use.delta.shape[1] for use in own)
