@@ -125,7 +125,7 @@ def test_a_weight_with_a_dense_jacobian_warns_once():
     torch.manual_seed(0)
     model = network(2, 40, 40, 1)
     orthogonal(model[2], orthogonal_map="cayley")
-    (message,), _ = warnings_of(model, wave(model, 300))
+    (message,), _ = warnings_of(model, wave(model, 800))
     assert "a dense Jacobian of its own" in message
 
 

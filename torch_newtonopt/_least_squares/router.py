@@ -24,8 +24,8 @@ from .solvers.choice import Size
 from .squares.terms import Squares
 
 # The user is warned of an iteration that costs more closures than this, unless all its work takes
-# only a moment: some 30 ms.
-_SLOW_CLOSURES, _A_MOMENT = 100, 1e9
+# only a moment: about a tenth of a second.
+_SLOW_CLOSURES, _A_MOMENT = 100, 3e9
 # The default method avoids a route that takes this many passes, over this many values in all.
 _SLOW_PASSES, _SLOW_VALUES = 32, 500_000
 
