@@ -1,10 +1,16 @@
-"""Reads and writes the files of studies: tensors and plain values, replaced atomically."""
+"""Reads and writes the files of studies: tensors and plain values, replaced atomically.
 
+A file's ``checksum`` covers every other entry, whatever it is. Its ``digest`` covers only the table
+of results, and is the one that earlier releases wrote and read.
+"""
+
+import hashlib
 import os
 import tempfile
-from collections.abc import Callable, Mapping
+import zipfile
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
 
@@ -28,14 +34,16 @@ def file_path(path: Any, argument: str) -> Path:
 
 
 def write(path: Path, kind: str, content: Mapping[str, Any]) -> None:
-    """Replace the file atomically by ``content``, with its kind, version and table's checksum."""
+    """Replace the file atomically by ``content``, with its kind, version and checksums."""
     header = {"kind": kind, "version": VERSIONS[kind], "digest": digest(content["table"])}
+    entries = {**header, **content}
+    entries["checksum"] = _checksum(entries)
     try:
         target = path.resolve()
         target.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=target.parent, prefix=".saving-") as folder:
             with open(draft := Path(folder, "draft"), "wb") as file:
-                torch.save({**header, **content}, file)
+                _save(entries, file)
                 file.flush()
                 os.fsync(file.fileno())
             os.replace(draft, target)
@@ -43,6 +51,45 @@ def write(path: Path, kind: str, content: Mapping[str, Any]) -> None:
         noun = "checkpoint" if kind == CHECKPOINT else "file"
         error.add_note(f"The {noun} {path} cannot be written.")
         raise
+
+
+def _save(entries: Mapping[str, Any], file: BinaryIO) -> None:
+    """Call ``torch.save``, and raise the ``OSError`` of a failed write, which torch hides."""
+    try:
+        torch.save(entries, file)
+    except RuntimeError as error:
+        if isinstance(error.__context__, OSError):
+            raise error.__context__ from None
+        raise
+
+
+def _checksum(entries: Mapping[str, Any]) -> str:
+    """Return the SHA-256 hash of all the entries but the checksum itself."""
+    covered = {name: value for name, value in entries.items() if name != "checksum"}
+    return hashlib.sha256("\n".join(_lines(covered)).encode()).hexdigest()
+
+
+def _lines(value: Any) -> Iterator[str]:
+    """Yield a text that identifies a tensor, a plain value, or any nesting of them."""
+    if isinstance(value, torch.Tensor):
+        yield digest({"tensor": value.detach()})
+    elif isinstance(value, Mapping):
+        yield f"mapping of {len(value)}"
+        for item in value.items():
+            yield from _lines(item)
+    elif isinstance(value, list | tuple):
+        yield f"sequence of {len(value)}"
+        for item in value:
+            yield from _lines(item)
+    else:
+        yield ascii(value)
+
+
+def _archive_is_intact(path: Path) -> bool:
+    """Return whether each member of torch's zip archive matches its CRC, which torch ignores."""
+    with zipfile.ZipFile(path) as archive:
+        recorded = any(member.CRC for member in archive.infolist())  # torch can be told not to
+        return not recorded or archive.testzip() is None
 
 
 def read(path: Path, refusal: Callable[[str], Exception]) -> dict[str, Any]:
@@ -63,8 +110,12 @@ def read(path: Path, refusal: Callable[[str], Exception]) -> dict[str, Any]:
         raise refusal(f"has format version {found}, and this release reads {version}")
     try:
         intact = saved["digest"] == digest(saved["table"])
-    except (AttributeError, KeyError) as error:
+        if "checksum" in saved:
+            intact = intact and saved["checksum"] == _checksum(saved)
+        else:
+            intact = intact and _archive_is_intact(path)
+    except Exception as error:  # a damaged entry may be of any type
         raise refusal("is damaged") from error
     if not intact:
-        raise refusal("is damaged: its results do not match their checksum")
+        raise refusal("is damaged: its content does not match its checksum")
     return saved
