@@ -29,13 +29,18 @@ class Inverse:
     undetermined: Tensor  # a mask of the parameters with a part in its null space
     rank: Tensor
     distance: Tensor  # gᵀ matrix g: the squared length of the Newton step, in errors
+    # The principal axes, in columns, each of unit curvature. One without curvature is scaled as if
+    # its parameters were uncorrelated. They span the free directions and no others.
+    axes: Tensor
 
 
 def on_host(values: Tensor) -> Tensor:
     return values.detach().cpu().double()
 
 
-def from_jacobian(jacobian: Tensor, residuals: Tensor, held: Tensor, eps: float) -> Inverse:
+def from_jacobian(
+    jacobian: Tensor, residuals: Tensor, x: Tensor, held: Tensor, eps: float
+) -> Inverse:
     """Return ``(JᵀJ)⁻¹`` for the parameters that no bound holds."""
     _, m, n = jacobian.shape
     largest = jacobian.abs().amax(1)  # divided out first, so that no square overflows
@@ -49,7 +54,7 @@ def from_jacobian(jacobian: Tensor, residuals: Tensor, held: Tensor, eps: float)
     least = _ZERO * eps * singular[:, :1].clamp_min(1)
     along = (u * factor[:, :n, n:]).sum(1) * singular  # Vᵀ S g
     return _inverse(
-        singular.square(), vh.mT, least.square(), on_host(largest * lengths), along, held
+        singular.square(), vh.mT, least.square(), on_host(largest * lengths), along, x, held
     )
 
 
@@ -61,7 +66,8 @@ def from_hessian(hessian: Tensor, gradient: Tensor, x: Tensor, held: Tensor, eps
     stray = (scaled.abs() / (on_host(x).abs() * lengths).clamp_min(1)).unsqueeze(2)
     stray = (_OFF_THE_MINIMUM * (vectors.square() * stray).sum(1)).clamp_max(eps**0.5)
     least = _ZERO * eps * values[:, -1:].clamp_min(1) + stray
-    return _inverse(values, vectors, least, lengths, (vectors * scaled.unsqueeze(2)).sum(1), held)
+    along = (vectors * scaled.unsqueeze(2)).sum(1)
+    return _inverse(values, vectors, least, lengths, along, x, held)
 
 
 def spectrum(hessian: Tensor, held: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -74,7 +80,13 @@ def spectrum(hessian: Tensor, held: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _inverse(
-    values: Tensor, vectors: Tensor, least: Tensor, lengths: Tensor, along: Tensor, held: Tensor
+    values: Tensor,
+    vectors: Tensor,
+    least: Tensor,
+    lengths: Tensor,
+    along: Tensor,
+    x: Tensor,
+    held: Tensor,
 ) -> Inverse:
     """Return the pseudo-inverse from the eigenpairs of the matrix scaled by ``S = 1/lengths``.
 
@@ -87,6 +99,15 @@ def _inverse(
     # outweigh the parameter's variance even at the least curvature that can be seen.
     hidden = (vectors.square() * (~kept / least).unsqueeze(1)).sum(2)
     undetermined = (hidden > matrix.diagonal(dim1=1, dim2=2)) & ~held.cpu()
+    widths = values.abs().where(values.abs() > least, 1).rsqrt()
+    axes = vectors * widths.unsqueeze(1) * (~held.cpu() / _units(lengths, x)).unsqueeze(2)
     lengths = lengths.where(lengths > 0, 1)
     matrix = matrix / lengths.unsqueeze(1) / lengths.unsqueeze(2)
-    return Inverse(matrix, undetermined, kept.sum(1), (along.square() * weights).sum(1))
+    return Inverse(matrix, undetermined, kept.sum(1), (along.square() * weights).sum(1), axes)
+
+
+def _units(lengths: Tensor, x: Tensor) -> Tensor:
+    """Return ``lengths``, where a parameter without any effect gets that of all the others."""
+    size = on_host(x).abs()
+    effect = (lengths * size).nan_to_num(0.0, 0.0).norm(dim=1, keepdim=True)
+    return lengths.where(lengths > 0, effect.where(effect > 0, 1) / size.where(size > 0, 1))

@@ -8,6 +8,7 @@ from tabulate import tabulate
 from torch import Tensor
 
 from .estimate import Estimate
+from .refusals import REFUTED
 
 _LISTED, _PRINTED = 5, 40  # names in a warning, and rows in a table
 
@@ -18,9 +19,9 @@ class Uncertainty:
 
     Attributes:
         std: The standard errors, in the form of ``x``. A parameter that the data do not determine
-            has infinity, and one that a bound holds has NaN.
+            has infinity, one that a bound holds has NaN, and one fixed by equal bounds has zero.
         covariance: ``[n, n]``, or one for each fit, with the parameters flat and in their order.
-        correlation: The covariance over the errors.
+        correlation: The covariance over the errors. A fixed parameter is correlated with no other.
     """
 
     std: Any
@@ -60,8 +61,10 @@ def _with_error(value: float, error: float) -> tuple[str, str]:
 def _note(found: Estimate, fit: int, i: int) -> str:
     notes = {
         "the loss is not finite": found.undefined[fit],
+        "curvature not confirmed": found.refuted[fit],
         "too few residuals": found.too_few[fit],
         "held by a bound": found.held[fit, i],
+        "fixed": found.fixed[fit, i],
         "not determined": found.undetermined[fit, i],
         "not at a minimum": found.no_minimum[fit],
     }
@@ -84,6 +87,8 @@ def warnings_of(found: Estimate, names: Sequence[str], several: bool) -> Iterato
 
     if found.undefined.any():
         yield f"the loss or a derivative is not finite{fits(found.undefined)}: the errors are NaN"
+    if found.refuted.any():
+        yield f"{REFUTED.format(fits=fits(found.refuted))}: the errors are NaN"
     if found.too_few.any():
         yield f"there are too few residuals{fits(found.too_few)}: the errors are infinite"
     if found.undetermined.any():

@@ -1,6 +1,7 @@
 """``uncertainty``: reads the fits in the forms of ``minimize`` and ``multistart``."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import fields, replace
 from itertools import product
 from typing import Any
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 
 from .._batch.rows import quietly
 from .._closures.modes import CallerModes
-from .._methods.levenberg_marquardt import MAX_SIZE, LevenbergMarquardt
+from .._methods.levenberg_marquardt import LevenbergMarquardt
 from .._methods.regularized_newton import RegularizedNewton
 from .._minimize.arguments import WithArguments
 from .._minimize.choice import is_sum_of_squares
@@ -30,6 +31,7 @@ from .._torch_internals import untraced
 from .._warn import warn
 from .errors import Uncertainty, table, warnings_of
 from .estimate import FACTORS, Estimate, estimate
+from .refusals import check_covariance_size, naming_lack_of_memory, refuted
 
 _MEMORY = 512 << 20  # bytes of work space for one batch
 
@@ -79,6 +81,7 @@ def uncertainty(
         raise TypeError("each takes the place of data: to share inputs, expand them to every fit")
     fits = _Fits(fn, x, each is not None)
     points = fits.points
+    check_covariance_size(points[0].numel())
     problem = make_problem(fn, loss, data, None)
     if isinstance(fn, nn.Module):
         if not (isinstance(args, tuple) and not args):
@@ -92,7 +95,7 @@ def uncertainty(
     modes = CallerModes.of(points.device, "uncertainty")
     method = replace(configure(LevenbergMarquardt, points[0], {})[0], box=box)
     job = Job(problem, method, 0.0, 0, torch.get_default_dtype(), modes)
-    with modes.set_aside(), quietly(points):
+    with modes.set_aside(), quietly(points), naming_lack_of_memory():
         rows = checked_rows(each, len(points), isinstance(fn, nn.Module))
         try:
             job = tried(job, points, rows)
@@ -102,7 +105,7 @@ def uncertainty(
             raise
         parts = list(_estimates(job, points, kind))
     found = Estimate(*(torch.cat([getattr(p, f.name) for p in parts]) for f in fields(Estimate)))
-    _refuse_if_all_fail(found)
+    _refuse_if_all_fail(found, kind)
     for message in warnings_of(found, fits.names, fits.several):
         warn(message)
     return fits.errors(found)
@@ -118,36 +121,49 @@ def _estimates(job: Job, points: Tensor, kind: str) -> Iterator[Estimate]:
         first = job.part(slice(1)).private().objective(points[:1])
         tape = first.record_loss(points[:1].flatten(1))
     if not is_sum_of_squares(tape, {}):
-        newton = configure(RegularizedNewton, points[0], {"max_size": MAX_SIZE})[0]
+        newton = configure(RegularizedNewton, points[0], {"max_size": points[0].numel()})[0]
         job = replace(job, method=replace(newton, box=job.box))
     plan = make_plan(job, points, _MEMORY)
     size = plan.chunk_size if plan.job.batched else 1
     for begin in range(0, len(points), size):
         rows = slice(begin, begin + size)
-        part = plan.job.part(rows).private()
-        some = points[rows]
-        try:
-            vectorised = part.for_vmap(some) if len(some) > 1 else part
-            yield estimate(vectorised.objective(some), some.flatten(1), kind)
-        except RuntimeError:  # one fit's failure, or vmap's; a real fault raises again
-            if len(some) == 1:
-                raise
-            for row, one in enumerate(some.split(1)):
-                yield estimate(part.part(slice(row, row + 1)).objective(one), one.flatten(1), kind)
+        yield from _of_chunk(plan.job.part(rows).private(), points[rows], kind)
 
 
-def _refuse_if_all_fail(found: Estimate) -> None:
+def _of_chunk(job: Job, points: Tensor, kind: str) -> Iterator[Estimate]:
+    """Yield the estimates of some fits in their order, as a batch wherever a batch gives them."""
+
+    def alone(row: int) -> Estimate:
+        one = points[row : row + 1]
+        return estimate(job.part(slice(row, row + 1)).objective(one), one.flatten(1), kind)
+
+    found = None
+    if len(points) > 1:
+        with suppress(RuntimeError):  # one fit's failure, or vmap's; a real fault raises again
+            found = estimate(job.for_vmap(points).objective(points), points.flatten(1), kind)
+    if found is None:
+        yield from map(alone, range(len(points)))
+        return
+    for row in found.refuted.nonzero()[:, 0].tolist():  # vmap gives a loss another graph
+        for name, value in vars(alone(row)).items():
+            getattr(found, name)[row] = value[0]
+    yield found
+
+
+def _refuse_if_all_fail(found: Estimate, kind: str) -> None:
     if found.undefined.all():
         raise ValueError(
             "the loss or its derivatives are NaN or infinite at x: pass the result of a fit that "
             "converged. A root has no derivative at a loss of zero: pass the squares themselves"
         )
+    if (found.refuted | found.undefined).all():
+        raise refuted(kind)
     if (found.too_few | found.undefined).all():
-        count, n = int(found.residuals.max()), found.held.shape[1]
+        count, n = int(found.residuals.max()), int((~found.fixed).sum(1).max())
         raise ValueError(
-            f"too few residuals: {count} of nonzero weight leave no degree of freedom to estimate "
-            f"the noise from, beside {n} parameters. Add data, or divide the residuals by their "
-            "known errors and pass kind='chi2'"
+            f"too few residuals: {count} independent ones of nonzero weight leave no degree of "
+            f"freedom to estimate the noise from, beside {n} parameters. Add data, or divide the "
+            "residuals by their known errors and pass kind='chi2'"
         )
 
 
@@ -182,6 +198,8 @@ class _Fits:
     def errors(self, found: Estimate) -> Uncertainty:
         std = found.covariance.diagonal(dim1=1, dim2=2).sqrt()
         correlation = (found.covariance / std.unsqueeze(1) / std.unsqueeze(2)).clamp_(-1, 1)
+        correlation.masked_fill_(found.fixed.unsqueeze(1) | found.fixed.unsqueeze(2), 0)
+        correlation.diagonal(dim1=1, dim2=2).masked_fill_(found.fixed, 1)
         std, *matrices = (
             part.to(self.points.dtype).to(self.points.device)
             for part in (std.view(self.points.shape), found.covariance, correlation)

@@ -1,0 +1,197 @@
+"""Counts the dimensions that the residuals of each fit can span.
+
+A loss that removes means, as ``r − r.mean()`` or ``var(dim=1)`` does, has residuals ``A e`` for a
+tensor ``e`` that holds the noise and a matrix ``A`` of lower rank. Each dimension that is lost, the
+null space of ``Aᵀ``, costs a degree of freedom.
+
+The graph suggests some *sources* ``e``, and autograd gives products with ``A = ∂r/∂e``. The null
+space's dimension is the trace of the projector onto it. It counts only if the real residuals and
+their Jacobian have no part in that space, so a wrong guess of the sources does no harm.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+from .._autograd.graph import nodes_under, probe_vector
+from .._autograd.tape import Tape
+from .._least_squares.squares.nodes import RESHAPES, Edge, Node, inputs, kind
+from .._memory import is_out_of_memory
+from .._torch_internals import output_dtypes, output_shapes
+from .covariance import on_host
+from .squares import SumOfSquares
+
+_SHIFTS = {"Add", "Sub", "Rsub"}  # with one constant operand, these are where data enter
+_ONE_TO_ONE = RESHAPES | {"Div", "Mul", "Neg", "ViewAsReal"}  # with one operand, these lose no rank
+_REDUCTIONS = {"Mean", "Sum", "Nansum", "IndexAdd", "IndexReduce", "ScatterAdd", "ScatterReduce"}
+# The rows of A are scaled to about equal length, which so many random products estimate. Lengths
+# within a factor of _ALIKE count as equal, so that a projector stays one and needs one iteration.
+_LENGTH_PROBES, _ALIKE = 12, 4
+_ITERATIONS = 300  # a matrix that needs more is no removal of means, and counts as of full rank
+_SETTLED = 2 / 3  # the power of eps by which AAᵀ v must shrink for v to be in the null space
+_NOTHING = 1e-3  # a part of a vector that is smaller, beside a typical entry, counts as none
+_OUTSIDE = 0.1  # of a typical entry: residuals with a larger part in a null space are not confined
+# The trace takes one probe for each remainder of the row's number by a prime. That is exact unless
+# two rows of one group have the same remainder. Many rows need fewer probes for the same accuracy.
+_PROBES, _FEW_PROBES, _MANY_ROWS = 251, 31, 20_000
+
+_Sources = list[list[Edge]]  # the edges of one inner list are copies of one tensor
+
+
+def dimensions(squares: SumOfSquares) -> Tensor:
+    """Return, for each fit, the number of residuals with a weight, less the dimensions removed."""
+    # A weight of zero within the square leaves a residual and a row of zeros.
+    live = (squares.residuals != 0) | squares.jacobian.any(2)
+    count = on_host(live.sum(1))
+    removed = torch.zeros_like(count)
+    for sources in _candidates(squares):
+        try:
+            removed = removed.maximum(_Span(squares, sources, live).lost())
+        except RuntimeError as error:  # an operation without a second derivative removes no mean
+            if is_out_of_memory(error):
+                raise
+        if removed.all():
+            break
+    return count - removed
+
+
+def _candidates(squares: SumOfSquares) -> Iterator[_Sources]:
+    """Yield guesses of the sources: where data enter, and what is both reduced and used whole."""
+    tops = [block.root for block in squares.blocks if block.root[0] is not None]
+    entries, mixed = _data_entries(tops)
+    if mixed:
+        yield [[edge] for edge in entries]
+        with suppress(RuntimeError):
+            if len(copies := _copies(entries, squares.blocks[0].tape)) < len(entries):
+                yield copies
+    graph = nodes_under(node for node, _ in tops)
+    uses = Counter(edge for node in graph for edge in inputs(node))
+    reduced = [edge for node in graph if kind(node) in _REDUCTIONS for edge in inputs(node)]
+    if shared := [[edge] for edge in dict.fromkeys(reduced) if uses[edge] > 1]:
+        yield shared
+
+
+def _data_entries(tops: list[Edge]) -> tuple[list[Edge], bool]:
+    """Return the first sum with a constant on each path, and whether values mix on the way."""
+    entries, mixed = [], False
+    queue = list(dict.fromkeys(tops))
+    seen = set(queue)
+    for edge in queue:
+        below = inputs(edge[0])
+        if not below or (kind(edge[0]) in _SHIFTS and len(below) == 1):
+            entries.append(edge)
+            continue
+        mixed = mixed or len(below) > 1 or kind(edge[0]) not in _ONE_TO_ONE
+        queue += [child for child in dict.fromkeys(below) if child not in seen]
+        seen.update(below)
+    return entries, mixed
+
+
+def _copies(edges: list[Edge], tape: Tape) -> _Sources:
+    """Group the edges by their derivative, since a loss may compute one tensor twice."""
+    groups: dict[tuple[object, ...], list[Edge]] = {}
+    for edge in edges:
+        like = _template(edge, tape.x)
+        seed = probe_vector(like.real.reshape(1, -1)).view(like.shape).to(like.dtype)
+        product = tape.pull([GradientEdge(*edge)], [seed]).nan_to_num(0.0, 0.0, 0.0)
+        groups.setdefault((like.shape, *product.sum(0).tolist()), []).append(edge)
+    return list(groups.values())
+
+
+def _template(edge: Edge, like: Tensor) -> Tensor:
+    """Return zeros of the shape and the dtype of the tensor at ``edge``."""
+    node: Node = edge[0]
+    return like.new_zeros(output_shapes(node)[edge[1]], dtype=[*output_dtypes(node)][edge[1]])
+
+
+class _Span:
+    """The matrix ``A = ∂r/∂e`` of each fit, with its ``live`` rows scaled to about unit length."""
+
+    def __init__(self, squares: SumOfSquares, sources: _Sources, live: Tensor) -> None:
+        self._squares = squares
+        self._generator = torch.Generator().manual_seed(0)
+        blocks = squares.blocks
+        self._residuals = torch.cat([block.residuals for block in blocks], dim=1)
+        self._edges = [[GradientEdge(*edge) for edge in copies] for copies in sources]
+        # Aᵀu is linear in u, so its derivative by u gives products with A.
+        self._seed = torch.zeros_like(self._residuals, requires_grad=True)
+        self._pulled = self._pull(self._seed, create_graph=True)
+        images = [
+            self._push([self._random(part) for part in self._pulled]).square()
+            for _ in range(_LENGTH_PROBES)
+        ]
+        lengths = torch.stack(images).mean(0).sqrt()
+        self._rows = live & (lengths > 0)
+        usual = (lengths.log().where(self._rows, 0).sum(1) / self._rows.sum(1)).exp().unsqueeze(1)
+        alike = (lengths < _ALIKE * usual) & (usual < _ALIKE * lengths)
+        self._scales = usual.where(alike, lengths).reciprocal().where(self._rows, 0)
+
+    def lost(self) -> Tensor:
+        """Return the dimension of the null space of ``Aᵀ``, or zero if the residuals enter it."""
+        squares, like = self._squares, self._residuals.detach()
+        confined = self._null_part(self._random(like)).any(1)
+        if confined.any():
+            columns = torch.linalg.vector_norm(squares.jacobian, dim=1)
+            step = (probe_vector(columns) / columns).nan_to_num(0.0, 0.0, 0.0)
+            change = (squares.jacobian @ step.unsqueeze(2)).squeeze(2)
+            for weighted in (squares.residuals, change):
+                v = ((weighted / squares.linear.scales).to(like) * self._scales).nan_to_num(0, 0, 0)
+                v = v / self._typical(v)
+                confined &= self._null_part(v.nan_to_num(0.0)).norm(dim=1) <= _OUTSIDE
+        if not confined.any():
+            return torch.zeros(len(like), dtype=torch.float64, device="cpu")
+        m = like.shape[1]
+        probes = min(m, _PROBES if m < _MANY_ROWS else _FEW_PROBES)
+        signs, trace = self._random(like[:1]).sign(), torch.zeros_like(like[:, 0])
+        for remainder in range(probes):
+            v = torch.zeros_like(like)
+            v[:, remainder::probes] = signs[:, remainder::probes]
+            trace += self._null_part(v).square().sum(1)
+        return on_host(trace.round().where(confined, 0))
+
+    def _null_part(self, v: Tensor) -> Tensor:
+        """Return the part of ``v`` in the null space of ``Aᵀ``, or zero if it cannot be found.
+
+        It is the least residual ``v − AAᵀy``, by the method of conjugate residuals.
+        """
+        rest = v.where(self._rows, 0)
+        nothing = _NOTHING * self._typical(rest)
+        image = direction = self._gram(rest)
+        settled = self._squares.point.eps**_SETTLED * (image.norm(dim=1) + rest.norm(dim=1))
+        energy = (rest * image).sum(1, keepdim=True)
+        for _ in range(_ITERATIONS):
+            remains = rest.norm(dim=1, keepdim=True) > nothing
+            going = remains & (image.norm(dim=1) > settled).unsqueeze(1)
+            if not going.any():
+                break
+            length = energy / direction.square().sum(1, keepdim=True)
+            rest = (rest - length * direction).where(going, rest)
+            image, before = self._gram(rest), energy
+            energy = (rest * image).sum(1, keepdim=True)
+            direction = image + energy / before * direction
+        return rest.where(remains & ~going, 0)
+
+    def _typical(self, v: Tensor) -> Tensor:
+        return v.norm(dim=1, keepdim=True) / self._rows.sum(1, keepdim=True).sqrt()
+
+    def _gram(self, v: Tensor) -> Tensor:
+        """Return ``AAᵀv``."""
+        return (self._push(self._pull(v * self._scales)) * self._scales).where(self._rows, 0)
+
+    def _pull(self, u: Tensor, create_graph: bool = False) -> list[Tensor]:
+        """Return ``Aᵀu`` for the unscaled ``A``, with one tensor for each source."""
+        edges = [edge for copies in self._edges for edge in copies]
+        parts = iter(torch.autograd.grad([self._residuals], edges, [u], True, create_graph))
+        return [sum((next(parts) for _ in copies[1:]), next(parts)) for copies in self._edges]
+
+    def _push(self, parts: list[Tensor]) -> Tensor:
+        """Return ``A e`` for the unscaled ``A``, where ``parts`` are the tensors of ``e``."""
+        return torch.autograd.grad(self._pulled, self._seed, parts, retain_graph=True)[0]
+
+    def _random(self, like: Tensor) -> Tensor:
+        values = torch.randn(like.shape, generator=self._generator, dtype=like.dtype, device="cpu")
+        return values.to(like.device)
