@@ -147,7 +147,7 @@ def test_a_partly_detached_model_is_refused(kind):
         return (LINE @ (p + 0.2 * p.detach()) - Y).square().sum()
 
     x = torch.linalg.lstsq(LINE, Y).solution / 1.2
-    with pytest.raises(ValueError, match="disagrees with real evaluations.*differentiable"):
+    with pytest.raises(ValueError, match=r"disagrees with real evaluations.*differentiable"):
         no.uncertainty(loss, x, kind=kind)
 
 
@@ -178,6 +178,41 @@ def test_very_noisy_fits_keep_the_gauss_newton_errors(offset, dtype):
     close(
         errors.std, torch.vmap(errors_of)(jacobians.mT @ jacobians / variances[:, None, None]), 1e-3
     )
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_knot_on_a_data_point_keeps_the_errors_of_one_side(sign):
+    def hinge(p):
+        return p[0] * (sign * (T - p[1])).relu() + p[2]
+
+    x = tensor(2, T[20].item(), 1)
+    jacobian = torch.autograd.functional.jacobian(hinge, x)
+    errors = no.uncertainty(lambda p: (hinge(p) - hinge(x)).square().sum(), x, kind="chi2")
+    close(errors.std, errors_of(jacobian.T @ jacobian))
+
+
+@pytest.mark.filterwarnings("ignore:the data do not determine", "ignore:x is not a minimum")
+@pytest.mark.parametrize("seed", range(4))
+def test_the_weak_axes_of_a_network_refute_nothing(seed):
+    t = torch.linspace(-2, 2, 100, dtype=F64)
+    y = (2 * t).sin() + 0.1 * noise(100)
+
+    def loss(p):
+        return ((t[:, None] * p[0] + p[1]).tanh() @ p[2] - y).square().mean()
+
+    errors = no.uncertainty(loss, 0.5 * noise(3, 12, seed=seed))
+    assert (errors.std > 0).all()
+
+
+@pytest.mark.filterwarnings("ignore:x is not a minimum")
+def test_a_noisy_fit_may_end_on_several_kinks():
+    def hinges(p):
+        return (T[:, None] - p[:3]).relu() @ p[3:]
+
+    x = torch.cat((T[[10, 20, 30]], tensor(1, -2, 3)))
+    y, jacobian = hinges(x) + 0.1 * noise(40), torch.autograd.functional.jacobian(hinges, x)
+    errors = no.uncertainty(lambda p: (hinges(p) - y).square().sum(), x, kind="chi2")
+    close(errors.std, errors_of(jacobian.T @ jacobian))
 
 
 GROUP = torch.arange(40) // 4

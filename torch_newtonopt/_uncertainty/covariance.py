@@ -32,6 +32,7 @@ class Inverse:
     # The principal axes, in columns, each of unit curvature. One without curvature is scaled as if
     # its parameters were uncorrelated. They span the free directions and no others.
     axes: Tensor
+    widths: Tensor  # the move of each parameter alone that has unit curvature
 
 
 def on_host(values: Tensor) -> Tensor:
@@ -99,11 +100,14 @@ def _inverse(
     # outweigh the parameter's variance even at the least curvature that can be seen.
     hidden = (vectors.square() * (~kept / least).unsqueeze(1)).sum(2)
     undetermined = (hidden > matrix.diagonal(dim1=1, dim2=2)) & ~held.cpu()
-    widths = values.abs().where(values.abs() > least, 1).rsqrt()
-    axes = vectors * widths.unsqueeze(1) * (~held.cpu() / _units(lengths, x)).unsqueeze(2)
+    widths = ~held.cpu() / _units(lengths, x)
+    radii = values.abs().where(values.abs() > least, 1).rsqrt()
+    axes = vectors * radii.unsqueeze(1) * widths.unsqueeze(2)
     lengths = lengths.where(lengths > 0, 1)
     matrix = matrix / lengths.unsqueeze(1) / lengths.unsqueeze(2)
-    return Inverse(matrix, undetermined, kept.sum(1), (along.square() * weights).sum(1), axes)
+    return Inverse(
+        matrix, undetermined, kept.sum(1), (along.square() * weights).sum(1), axes, widths
+    )
 
 
 def _units(lengths: Tensor, x: Tensor) -> Tensor:

@@ -88,7 +88,7 @@ def _of_squares(
     if relative:
         noise.count = dimensions(squares)
         noise.variance = on_host(squares.residuals.square().sum(1)) / (noise.count - inverse.rank)
-    check = SquaresCheck(squares, inverse.axes, relative)
+    check = SquaresCheck(squares, inverse, relative)
     refuted = check.refuted(objective, noise.variance, wanted & (noise.count > inverse.rank))
     saddle = torch.zeros_like(refuted)
     if point.x.shape[1] <= _LARGEST_HESSIAN:  # JᵀJ cannot show a saddle

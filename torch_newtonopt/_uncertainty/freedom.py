@@ -34,10 +34,13 @@ _LENGTH_PROBES, _ALIKE = 12, 4
 _ITERATIONS = 300  # a matrix that needs more is no removal of means, and counts as of full rank
 _SETTLED = 2 / 3  # the power of eps by which AAᵀ v must shrink for v to be in the null space
 _NOTHING = 1e-3  # a part of a vector that is smaller, beside a typical entry, counts as none
+_SAMPLES = 3  # random vectors, whose null parts show whether the dimension is 0, 1 or more
 _OUTSIDE = 0.1  # of a typical entry: residuals with a larger part in a null space are not confined
 # The trace takes one probe for each remainder of the row's number by a prime. That is exact unless
 # two rows of one group have the same remainder. Many rows need fewer probes for the same accuracy.
 _PROBES, _FEW_PROBES, _MANY_ROWS = 251, 31, 20_000
+# If over this share of the dimensions is lost, each one counts, and so many rows get a probe each.
+_MOST, _EXACT_ROWS = 0.9, 5000
 
 _Sources = list[list[Edge]]  # the edges of one inner list are copies of one tensor
 
@@ -133,7 +136,8 @@ class _Span:
     def lost(self) -> Tensor:
         """Return the dimension of the null space of ``Aᵀ``, or zero if the residuals enter it."""
         squares, like = self._squares, self._residuals.detach()
-        confined = self._null_part(self._random(like)).any(1)
+        samples = torch.stack([self._null_part(self._random(like)) for _ in range(_SAMPLES)], dim=1)
+        confined = samples.flatten(1).any(1)
         if confined.any():
             columns = torch.linalg.vector_norm(squares.jacobian, dim=1)
             step = (probe_vector(columns) / columns).nan_to_num(0.0, 0.0, 0.0)
@@ -142,16 +146,28 @@ class _Span:
                 v = ((weighted / squares.linear.scales).to(like) * self._scales).nan_to_num(0, 0, 0)
                 v = v / self._typical(v)
                 confined &= self._null_part(v.nan_to_num(0.0)).norm(dim=1) <= _OUTSIDE
-        if not confined.any():
-            return torch.zeros(len(like), dtype=torch.float64, device="cpu")
-        m = like.shape[1]
-        probes = min(m, _PROBES if m < _MANY_ROWS else _FEW_PROBES)
+        if confined.any():
+            sizes = torch.linalg.svdvals(on_host(samples[confined]))
+            if (sizes[:, 1:] > _NOTHING * sizes[:, :1]).any():
+                return on_host(self._nullity().where(confined, 0))
+        return on_host(confined)  # the samples are parallel, or zero
+
+    def _nullity(self) -> Tensor:
+        m = self._rows.shape[1]
+        lost = self._trace(min(m, _PROBES if m < _MANY_ROWS else _FEW_PROBES))
+        if _PROBES < m <= _EXACT_ROWS and (lost > _MOST * self._rows.sum(1)).any():
+            return self._trace(m)
+        return lost
+
+    def _trace(self, probes: int) -> Tensor:
+        """Return the trace of the projector onto the null space of ``Aᵀ``, as a whole number."""
+        like = self._residuals.detach()
         signs, trace = self._random(like[:1]).sign(), torch.zeros_like(like[:, 0])
         for remainder in range(probes):
             v = torch.zeros_like(like)
             v[:, remainder::probes] = signs[:, remainder::probes]
             trace += self._null_part(v).square().sum(1)
-        return on_host(trace.round().where(confined, 0))
+        return trace.round()
 
     def _null_part(self, v: Tensor) -> Tensor:
         """Return the part of ``v`` in the null space of ``Aᵀ``, or zero if it cannot be found.

@@ -90,7 +90,7 @@ def _check(
     free = ~held.cpu()
     hessian = hessian.where(free.unsqueeze(1) & free.unsqueeze(2), 0)
     refuted = wanted & ~hessian.isfinite().all(2).all(1)
-    probe = _probe(objective, point, hessian, inverse.axes)
+    probe = _probe(objective, point, hessian, inverse.axes, inverse.widths)
     refuted |= probe.refutes(partial(_gradients, point, hessian, inverse.axes), wanted & ~refuted)
     loss = as_tensor(point.loss, len(point.x)).double()
     probe = replace(probe, rounding=(point.eps * loss.abs() + probe.rounding * probe.error).sqrt())
@@ -98,11 +98,13 @@ def _check(
     return Checked(inverse, refuted, is_saddle(hessian, held, eps))
 
 
-def _probe(objective: Objective, point: Point, hessian: Tensor, axes: Tensor) -> Probe:
+def _probe(
+    objective: Objective, point: Point, hessian: Tensor, axes: Tensor, widths: Tensor
+) -> Probe:
     """Return the probe of a loss whose rise by one half marks a standard error."""
     lengths = hessian.diagonal(dim1=1, dim2=2).abs().sqrt().nan_to_num(0.0, 0.0)
     size = (lengths * on_host(point.x)).norm(dim=1) + 1
-    return Probe(objective, point.x, axes, torch.ones_like(size), point.eps * size)
+    return Probe(objective, point.x, axes, widths, torch.ones_like(size), point.eps * size)
 
 
 def _evaluate(objective: Objective, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -148,7 +150,7 @@ def _by_differences(
     """
     x, rows = on_host(point.x), wanted.nonzero()[:, 0]
     widths = guess.diagonal(dim1=1, dim2=2).abs().rsqrt()
-    probe = _probe(objective, point, guess, widths.diag_embed())
+    probe = _probe(objective, point, guess, widths.diag_embed(), widths)
     steps = probe.first_step().unsqueeze(1) * widths
     by_size = point.eps ** (1 - _DIFFERENCE_DIGITS) * x.abs().where(x != 0, 1)
     steps = steps.where(steps.isfinite() & (steps > 0), by_size).masked_fill(held.cpu(), 0)

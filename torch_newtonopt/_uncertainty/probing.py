@@ -25,6 +25,9 @@ _DIRECTIONS = 8  # with more axes than this, each direction mixes some neighbour
 _RATIO, _POWERS = 7.0, (0, -1, 1, -2, 2, -3, 3, -4, 4, 5)
 _ALWAYS_TRIED = _RATIO**2  # times the first step; a longer one must be within a standard error
 _MARGIN = 4  # times the difference between two measurements, which is taken as their error
+# A step is local if each parameter moves by at most this share of its value, plus its error with
+# the others fixed. A weak axis reaches far beyond that, where the model need not hold.
+_LOCAL = 0.01
 _RESOLVED = 512  # roundings in a difference that is good to well within the tolerance
 
 
@@ -56,6 +59,7 @@ class Probe:
     objective: Objective
     x: Tensor
     axes: Tensor  # [fits, n, n], in columns
+    widths: Tensor  # [fits, n], as in `Inverse`
     error: Tensor  # the length of a standard error
     rounding: Tensor  # the length of a step whose effect is as small as rounding
 
@@ -86,25 +90,25 @@ class Probe:
         for axes, mixture in groups:
             direction = (axes * mixture / mixture.abs().max()).sum(2)
             rows = (wanted & ~refuted & direction.any(1)).nonzero()[:, 0]
-            # Most fits are confirmed by one evaluation, which a bound could turn into no move.
-            if order == 1 and len(rows):
-                length = self.first_step()[rows, None]
-                move = self.move(rows, length * direction[rows], central=False)
-                measured, predicted = compare(move)
-                confirmed = (measured - predicted).norm(dim=1) <= _TOLERANCE * length[:, 0]
-                rows = rows[~(confirmed & self._is_whole(move))]
+            # Most fits are confirmed by one evaluation. On a kink, the model holds for one side.
+            for side in (1, -1) if order == 1 else ():
+                if len(rows):
+                    rows = rows[~self._confirms_at_once(side * direction, compare, rows)]
             if len(rows):
                 refuted[rows] = self._refutes_along(direction, compare, rows, order)
         return refuted
 
-    def _is_whole(self, move: Move) -> Tensor:
-        """Return which fits have moved, and no parameter of theirs onto a bound."""
+    def _confirms_at_once(self, direction: Tensor, compare: Comparison, rows: Tensor) -> Tensor:
+        """Return which of ``rows`` one forward difference confirms, if no bound cuts its step."""
+        length = self.first_step()[rows]
+        move = self.move(rows, length.unsqueeze(1) * direction[rows], central=False)
+        measured, predicted = compare(move)
         moved, domain = move.ahead != move.of(self.x), move.objective.domain
         whole = moved.any(1)
         if isinstance(domain, Box):
             on_bound = (move.ahead == domain.low) | (move.ahead == domain.high)
             whole &= ~(on_bound & moved).any(1)
-        return whole.cpu()
+        return whole.cpu() & ((measured - predicted).norm(dim=1) <= _TOLERANCE * length)
 
     def _refutes_along(
         self, direction: Tensor, compare: Comparison, rows: Tensor, order: int
@@ -113,7 +117,9 @@ class Probe:
 
         A fit that can be measured at no length is refuted too.
         """
-        first = self.first_step(order)[rows]
+        room = _LOCAL * on_host(self.x).abs() + self.error.unsqueeze(1) * self.widths
+        local = (room / direction.abs()).where(direction != 0, math.inf).amin(1)[rows]
+        first = torch.minimum(self.first_step(order)[rows], local / _RATIO)
         longest = torch.maximum(self.error[rows], _ALWAYS_TRIED * first)
         confirmed, contradicted, measurable = torch.zeros(3, len(rows), device="cpu").bool()
         found: dict[int, Tensor] = {}  # the gap at each power, for a step of unit length
@@ -135,7 +141,7 @@ class Probe:
             if (neighbour := found.get(power - 1, found.get(power + 1))) is not None:
                 doubt = _MARGIN * (gaps - neighbour[tried]).norm(dim=1)
                 # Steps that are far too short or too long agree in measuring next to nothing.
-                resolved = doubt < measured.norm(dim=1)
+                resolved = (doubt < measured.norm(dim=1)) & (lengths <= local)[tried]
                 contradicted[tried] |= resolved & (gap > _TOLERANCE + doubt)
         return ~confirmed & (contradicted | ~measurable)
 

@@ -27,7 +27,7 @@ from .._memory import is_out_of_memory
 from .._objectives.base import Objective
 from .._objectives.point import Point
 from .._rounding import LONG_SUM
-from .covariance import on_host
+from .covariance import Inverse, on_host
 from .lengths import holds_a_length
 from .probing import Move, Probe, in_axes
 from .refusals import NotSquares, check_jacobian_size, no_jacobian
@@ -121,16 +121,43 @@ def _reweighted(linear: Linearization, nearby: Tape | None, eps: float) -> bool:
     return bool((most > least * (1 + eps**_SAME_WEIGHT)).any())
 
 
+@dataclass
+class _Change:
+    """What a step from the fit changes."""
+
+    step: Tensor
+    real: Tensor  # of the weighted residuals
+    predicted: Tensor  # J times the step
+    left_over: Tensor  # of the gradient that the residuals do not account for
+
+
+def _excuse_kinks(ahead: _Change, behind: _Change, residuals: Tensor) -> None:
+    """Keep, in place, only the error of each row of ``J`` that both sides of the fit show.
+
+    A fit of a ReLU often ends on a kink, where any slope between those of the two sides is valid.
+    That does not hold for a residual that reaches zero, whose square may have no kink at all.
+    """
+    forward, backward = ahead.real - ahead.predicted, behind.predicted - behind.real
+    shared = torch.zeros_like(forward).clamp(forward.minimum(backward), forward.maximum(backward))
+    two_sided = ((ahead.step != 0) == (behind.step != 0)).all(1, keepdim=True)
+    excused = two_sided & (residuals.abs() > ahead.real.abs().maximum(behind.real.abs()))
+    ahead.real = (ahead.predicted + shared).where(excused, ahead.real)
+    behind.real = (behind.predicted - shared).where(excused, behind.real)
+
+
 class SquaresCheck:
-    """Compares a ``SumOfSquares`` with real calls along the ``axes`` of its covariance.
+    """Compares a ``SumOfSquares`` with real calls along the axes of its covariance.
 
     If the weights are ``relative``, a root or a logarithm may change them all by one factor.
     """
 
-    def __init__(self, squares: SumOfSquares, axes: Tensor, relative: bool) -> None:
-        self._squares, self._axes, self._relative = squares, axes, relative
+    def __init__(self, squares: SumOfSquares, inverse: Inverse, relative: bool) -> None:
+        self._squares, self._relative = squares, relative
+        self._axes, self._widths = inverse.axes, inverse.widths
         self._scales = [block.scales for block in squares.blocks]
-        self._at_fit = self._observe(squares.blocks, self._scales, axes)
+        self._basis = squares.jacobian @ self._axes.to(squares.jacobian)
+        self._columns = torch.linalg.vector_norm(squares.jacobian, dim=1)
+        self._at_fit = self._observe(squares.blocks, self._scales)
 
     def refuted(self, objective: Objective, variance: Tensor, wanted: Tensor) -> Tensor:
         """Return which of the ``wanted`` fits the squares do not describe."""
@@ -139,31 +166,47 @@ class SquaresCheck:
         size = squares.effects.norm(dim=1) + on_host(squares.residuals.norm(dim=1)) + error
         size = size.where(size > 0, 1)
         error = error.maximum(eps**0.5 * size)  # an exact fit has no error to take steps by
-        probe = Probe(objective, squares.point.x, self._axes, error, eps * size)
+        probe = Probe(objective, squares.point.x, self._axes, self._widths, error, eps * size)
         return probe.refutes(self._compare, wanted)
 
     def _compare(self, move: Move) -> tuple[Tensor, Tensor]:
-        """Return the real and the predicted change of what ``_observe`` returns.
-
-        A central difference misses a kink at the fit, so the lengths of its halves are added.
-        """
-        ahead = self._changes(move, move.ahead)
+        """Return the real and the predicted changes over a move, as ``_summary`` lists them."""
+        ahead = self._change(move, move.ahead)
         if move.behind is None:
-            return ahead[0], ahead[1]
-        behind = self._changes(move, move.behind)
-        lengths = ahead.norm(dim=2, keepdim=True) + behind.norm(dim=2, keepdim=True)
-        measured, predicted = torch.cat((ahead - behind, lengths), dim=2)
-        return measured, predicted
+            changes = self._summary(move, ahead)
+            return changes[0], changes[1]
+        behind = self._change(move, move.behind)
+        _excuse_kinks(ahead, behind, move.of(self._at_fit[0]))
+        changes, backward = self._summary(move, ahead), self._summary(move, behind)
+        changes[:, :, :-1] -= backward[:, :, :-1]
+        changes[:, :, -1] += backward[:, :, -1]  # |r| at r = 0 cancels in a difference
+        return changes[0], changes[1]
 
-    def _changes(self, move: Move, x: Tensor) -> Tensor:
-        """Return the real and the predicted change from the fit to ``x``: ``[2, fits, m + n]``."""
+    def _change(self, move: Move, x: Tensor) -> _Change:
+        residuals, rest = self._call(move, x)
         jacobian = move.of(self._squares.jacobian)
         step = (x - move.of(self._squares.point.x)).to(jacobian)
-        change = on_host((jacobian @ step.unsqueeze(2)).squeeze(2))
-        predicted = torch.cat((change, change.new_zeros(step.shape)), dim=1)
-        return torch.stack((self._call(move, x) - move.of(self._at_fit), predicted))
+        predicted = (step.unsqueeze(1) @ jacobian.mT).squeeze(1)
+        rest = rest - move.of(self._at_fit[1])
+        # An entry of Jᵀr sums terms up to ‖Jⱼ‖ ‖r‖, and a weak axis would magnify their rounding.
+        size = move.of(self._columns) * torch.linalg.vector_norm(residuals, dim=1, keepdim=True)
+        rest = rest.masked_fill(rest.abs() <= LONG_SUM * self._squares.point.eps * size, 0)
+        return _Change(step, residuals - move.of(self._at_fit[0]), predicted, rest)
 
-    def _call(self, move: Move, x: Tensor) -> Tensor:
+    def _summary(self, move: Move, change: _Change) -> Tensor:
+        """Return the real and the predicted parts of a change, as ``[2, fits, 2n + 1]``.
+
+        They are all that the covariance depends on: the change of the residuals along the image of
+        each axis, that of the gradient left over along each axis, and the length of the former.
+        """
+        both = torch.stack((change.real, change.predicted), dim=1)
+        along = on_host(both @ move.of(self._basis))
+        lengths = on_host(torch.linalg.vector_norm(both, dim=2, keepdim=True))
+        left_over = in_axes(move.of(self._axes), change.left_over)
+        gradients = torch.stack((left_over, torch.zeros_like(left_over)), dim=1)
+        return torch.cat((along, gradients, lengths), dim=2).transpose(0, 1)
+
+    def _call(self, move: Move, x: Tensor) -> tuple[Tensor, Tensor]:
         """Observe a real call at ``x``. It gives NaN if it fails, or shows other terms."""
         try:
             tape = move.objective.record_loss(x)
@@ -171,14 +214,14 @@ class SquaresCheck:
             tape = None
         blocks = None if tape is None else self._squares.linear.terms.find_in(tape, 1.0)
         if blocks is None or not all(block.residuals.requires_grad for block in blocks):
-            return torch.full_like(move.of(self._at_fit), math.nan)
-        return self._observe(blocks, [move.of(s) for s in self._scales], move.of(self._axes))
+            return math.nan * move.of(self._at_fit[0]), math.nan * x
+        return self._observe(blocks, [move.of(scales) for scales in self._scales])
 
-    def _observe(self, blocks: list[Block], scales: list[Tensor], axes: Tensor) -> Tensor:
-        """Return ``[fits, m + n]``: the weighted residuals, and the gradient that they leave over.
+    def _observe(self, blocks: list[Block], scales: list[Tensor]) -> tuple[Tensor, Tensor]:
+        """Return the weighted residuals, and the part of the gradient that they leave over.
 
         The residuals ``r`` are those of ``blocks``, and their weights ``w`` the squared ``scales``
-        of the fit. The gradient is ``g/c − Σ w r ∇r`` along the axes, with the common factor ``c``.
+        of the fit. That part is ``g/c − Σ w r ∇r``, where ``c`` is the weights' common factor.
         """
         tape, linear = blocks[0].tape, self._squares.linear
         (losses,) = tape.roots
@@ -192,5 +235,4 @@ class SquaresCheck:
             weighted.append((block.residuals.detach() * scale).where(scale > 0, 0))
             seeds.append(-(weighted[-1] * scale).to(block.residuals.dtype))
         rest = tape.pull([losses, *(block.residuals for block in blocks)], seeds)
-        residuals = on_host(linear.terms.join(weighted, linear.scales))
-        return torch.cat((residuals, in_axes(axes, rest)), dim=1)
+        return linear.terms.join(weighted, linear.scales), rest
