@@ -7,21 +7,25 @@ null space of ``Aᵀ``, costs a degree of freedom.
 The graph suggests some *sources* ``e``, and autograd gives products with ``A = ∂r/∂e``. The null
 space's dimension is the trace of the projector onto it. It counts only if the real residuals and
 their Jacobian have no part in that space, so a wrong guess of the sources does no harm.
+
+A loss may also add a mean to its model, as in ``f + (y − f).mean() − y``, where no one tensor holds
+the noise. Such an *offset* ``μ`` is a fitted parameter in disguise: the loss is stationary in it
+wherever ``x`` lies. The offsets cost the rank of ``∂r/∂μ``.
 """
 
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from .._autograd.graph import nodes_under, probe_vector
+from .._autograd.graph import nodes, nodes_under, probe_vector
 from .._autograd.tape import Tape
-from .._least_squares.squares.nodes import RESHAPES, Edge, Node, inputs, kind
+from .._least_squares.squares.nodes import RESHAPES, Edge, inputs, kind, shape_of
 from .._memory import is_out_of_memory
-from .._torch_internals import output_dtypes, output_shapes
+from .._torch_internals import output_dtypes
 from .covariance import on_host
 from .squares import SumOfSquares
 
@@ -34,6 +38,7 @@ _LENGTH_PROBES, _ALIKE = 12, 4
 _ITERATIONS = 300  # a matrix that needs more is no removal of means, and counts as of full rank
 _SETTLED = 2 / 3  # the power of eps by which AAᵀ v must shrink for v to be in the null space
 _NOTHING = 1e-3  # a part of a vector that is smaller, beside a typical entry, counts as none
+_STATIONARY = 0.4  # the power of eps below which a slope, beside a usual one, is rounding
 _SAMPLES = 3  # random vectors, whose null parts show whether the dimension is 0, 1 or more
 _OUTSIDE = 0.1  # of a typical entry: residuals with a larger part in a null space are not confined
 # The trace takes one probe for each remainder of the row's number by a prime. That is exact unless
@@ -52,14 +57,58 @@ def dimensions(squares: SumOfSquares) -> Tensor:
     count = on_host(live.sum(1))
     removed = torch.zeros_like(count)
     for sources in _candidates(squares):
-        try:
+        with _if_differentiable():
             removed = removed.maximum(_Span(squares, sources, live).lost())
-        except RuntimeError as error:  # an operation without a second derivative removes no mean
-            if is_out_of_memory(error):
-                raise
         if removed.all():
             break
+    with _if_differentiable():
+        if offsets := _offsets(squares):
+            removed = removed.maximum(_Span(squares, offsets, live).rank())
     return count - removed
+
+
+@contextmanager
+def _if_differentiable() -> Iterator[None]:
+    """Skip the block if an operation has no second derivative. One that removes a mean has."""
+    try:
+        yield
+    except RuntimeError as error:
+        if is_out_of_memory(error):
+            raise
+
+
+def _mixed_columns(squares: SumOfSquares) -> Tensor:
+    """Return a change of the weighted residuals to which all parameters contribute alike."""
+    columns = torch.linalg.vector_norm(squares.jacobian, dim=1)
+    step = (probe_vector(columns) / columns).nan_to_num(0.0, 0.0, 0.0)
+    return (squares.jacobian @ step.unsqueeze(2)).squeeze(2)
+
+
+def _offsets(squares: SumOfSquares) -> _Sources:
+    """Return the tensors that are spread over larger ones, and that the loss is stationary in."""
+    residuals = torch.cat([block.residuals for block in squares.blocks], dim=1)
+    spread = {
+        edge: GradientEdge(*edge)
+        for node in nodes([residuals])
+        for edge in inputs(node)
+        if shape_of(edge).numel() < shape_of((node, 0)).numel()
+    }
+
+    def slopes(weighted: Tensor, edges: list[Edge]) -> Tensor:
+        unit = weighted / torch.linalg.vector_norm(weighted, dim=1, keepdim=True)
+        seed = (unit * squares.linear.scales).nan_to_num(0.0, 0.0, 0.0).to(residuals)
+        parts = torch.autograd.grad([residuals], [spread[edge] for edge in edges], [seed], True)
+        return torch.stack([part.abs().nan_to_num(0.0, 0.0).norm() for part in parts]).cpu()
+
+    if not (edges := list(spread)):
+        return []
+    # Chance could make one test vector orthogonal to an offset's column, but hardly two.
+    wave = probe_vector(squares.residuals)
+    usual = slopes(wave, edges).maximum(slopes(wave.square(), edges))
+    stationary = slopes(_mixed_columns(squares), edges) < squares.point.eps**_STATIONARY * usual
+    if stationary.any():
+        stationary &= slopes(squares.residuals, edges) < _NOTHING * usual
+    return [[edge] for edge, holds in zip(edges, stationary.tolist(), strict=True) if holds]
 
 
 def _candidates(squares: SumOfSquares) -> Iterator[_Sources]:
@@ -107,8 +156,7 @@ def _copies(edges: list[Edge], tape: Tape) -> _Sources:
 
 def _template(edge: Edge, like: Tensor) -> Tensor:
     """Return zeros of the shape and the dtype of the tensor at ``edge``."""
-    node: Node = edge[0]
-    return like.new_zeros(output_shapes(node)[edge[1]], dtype=[*output_dtypes(node)][edge[1]])
+    return like.new_zeros(shape_of(edge), dtype=output_dtypes(edge[0])[edge[1]])
 
 
 class _Span:
@@ -139,10 +187,7 @@ class _Span:
         samples = torch.stack([self._null_part(self._random(like)) for _ in range(_SAMPLES)], dim=1)
         confined = samples.flatten(1).any(1)
         if confined.any():
-            columns = torch.linalg.vector_norm(squares.jacobian, dim=1)
-            step = (probe_vector(columns) / columns).nan_to_num(0.0, 0.0, 0.0)
-            change = (squares.jacobian @ step.unsqueeze(2)).squeeze(2)
-            for weighted in (squares.residuals, change):
+            for weighted in (squares.residuals, _mixed_columns(squares)):
                 v = ((weighted / squares.linear.scales).to(like) * self._scales).nan_to_num(0, 0, 0)
                 v = v / self._typical(v)
                 confined &= self._null_part(v.nan_to_num(0.0)).norm(dim=1) <= _OUTSIDE
@@ -151,6 +196,11 @@ class _Span:
             if (sizes[:, 1:] > _NOTHING * sizes[:, :1]).any():
                 return on_host(self._nullity().where(confined, 0))
         return on_host(confined)  # the samples are parallel, or zero
+
+    def rank(self) -> Tensor:
+        """Return the rank of ``A``, or zero if its null space cannot be found."""
+        nullity = self._nullity()
+        return on_host((self._rows.sum(1) - nullity).where(nullity > 0, 0))
 
     def _nullity(self) -> Tensor:
         m = self._rows.shape[1]
