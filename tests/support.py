@@ -97,7 +97,8 @@ def xor(w):
 
 
 def always_principal(monkeypatch):
-    for name, value in (("_OVERHEAD", 0), ("_WORTH_OF_EXACTNESS", 0), ("LEAST_BLOCK", 20)):
+    costs = dict.fromkeys(("_OVERHEAD", "_WORTH_OF_EXACTNESS", "_MOST_QR_WORK"), 0)
+    for name, value in {**costs, "LEAST_BLOCK": 20}.items():
         monkeypatch.setattr(f"torch_newtonopt._least_squares.solvers.choice.{name}", value)
 
 

@@ -85,8 +85,11 @@ def wrapping_recomputations(wrap: Callable[[Any], Any]) -> Iterator[None]:
 
 
 def output_dtypes(node: Any) -> list[torch.dtype]:
-    """Return the dtypes of the tensors that an autograd node's operation returned."""
-    return [m.dtype for m in node._input_metadata]
+    """Return the dtypes of the differentiable tensors that a node's operation returned."""
+    outputs = node._input_metadata
+    if len(outputs) > 1 and is_custom_node(node):  # its other outputs show as float32 scalars
+        outputs = [m for m in outputs if m.shape or m.dtype is not torch.float32] or outputs
+    return [m.dtype for m in outputs]
 
 
 def is_custom_node(node: Any) -> bool:

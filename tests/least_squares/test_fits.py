@@ -140,3 +140,44 @@ def test_a_residual_that_is_the_parameter_itself():
     optimizer = no.LevenbergMarquardt([p], max_iter=100)
     optimizer.step(lambda: 30 * p.square().sum() - p.log().sum())
     assert p.tolist() == pytest.approx([60**-0.5] * 3)
+
+
+@pytest.mark.parametrize("count", [5, 50])
+def test_a_line_over_unix_times(count):
+    t = torch.arange(count, dtype=F64)
+    result = no.minimize(lambda p: (p[0] + p[1] * (1.7e9 + t) - 3 - t / 2).square().sum(), [1, 1])
+    assert result.success
+    assert result.x[1].item() == pytest.approx(0.5, abs=1e-5)
+
+
+@pytest.mark.parametrize("count", [16, 17, 60])
+@pytest.mark.parametrize(
+    ("unit", "offset", "height", "dtype"), [(1e9, 0, 1e-9, F64), (1, 1e4, 1e6, F32)]
+)
+@pytest.mark.filterwarnings("ignore:the Jacobian of")
+def test_many_peaks_are_a_fit_in_any_units(count, unit, offset, height, dtype):
+    t = (offset + unit * torch.linspace(0, count, 20 * count, dtype=F64)).to(dtype)
+    ones, places = torch.ones(count, dtype=F64), torch.arange(count, dtype=F64) + 0.5
+    start = torch.stack((height * ones, offset + unit * places, 0.2 * unit * ones))
+    truth = (start + tensor([0.2 * height], [0.05 * unit], [0.02 * unit]) * noise(3, count)).to(
+        dtype
+    )
+
+    def model(p):
+        return peak([*p, 0], t[:, None]).sum(1)
+
+    y = model(truth) + 0.005 * height * noise(len(t), seed=1).to(dtype)
+    result = no.minimize(lambda p: (model(p) - y).square().sum(), start.to(dtype))
+    assert (result.success, result.solver) == (True, "QR")
+    assert result.loss <= (model(truth) - y).square().sum()
+
+
+@pytest.mark.parametrize(("inputs", "outputs"), [(60, 1), (300, 1), (30, 3)])
+def test_a_float32_regression_on_offset_inputs(inputs, outputs):
+    x = noise(3 * inputs, inputs)
+    y = (x @ noise(inputs, outputs, seed=1) + 0.01 * noise(len(x), outputs, seed=2)).float()
+    torch.manual_seed(0)
+    model = torch.nn.Linear(inputs, outputs)
+    optimizer = no.LevenbergMarquardt(model.parameters(), max_iter=60)
+    optimizer.step(lambda: (model(x.float() + 1000) - y).square().mean())
+    assert optimizer.result.loss < 2e-4

@@ -8,7 +8,6 @@ from shapes import CASES, expected, points, problem
 from support import linearized
 
 from torch_newtonopt._closures.ranks import unshared
-from torch_newtonopt._least_squares import regimes
 from torch_newtonopt._least_squares.jacobians import choice, factored
 from torch_newtonopt._least_squares.solvers.base import SolverState
 from torch_newtonopt._least_squares.solvers.basis import principal_basis
@@ -21,7 +20,6 @@ F64 = torch.float64
 
 @pytest.fixture(autouse=True)
 def small_panels(principal, monkeypatch):
-    monkeypatch.setattr(regimes, "LARGEST_FIT", 0)
     monkeypatch.setattr(factored, "PANEL_ROWS", 32)
 
 

@@ -30,7 +30,7 @@ from torch_newtonopt._least_squares.solvers.principal import next_block_size
 def test_the_jacobian_is_kept_in_the_form_that_its_solver_wants(m, n, needs_double, storage):
     terms = Terms([LossTerm(0, "square", m, None, ByRows([torch.arange(m)], [[]]))])
     request = Request(1.0, 10000, SolverState(needs_double=needs_double))
-    assert request.storage(terms, n, batched=False) is storage
+    assert request.storage(terms, n, batched=False, network=True) is storage
 
 
 def test_the_block_grows_while_it_gives_too_little_and_costs_less_than_the_products():

@@ -1,47 +1,123 @@
-"""``converged`` stands only if real evaluations fail to lower the loss."""
+"""``converged`` stands only if Newton steps, tested by real evaluations, end at the point."""
 
-import math
-
+import numpy as np
 import pytest
 import torch
-from support import bowl, closure_for, on_squares, rosenbrock, tensor, xor
+from support import bowl, closure_for, every_method, on_squares, rosenbrock, tensor, xor
 
 import torch_newtonopt as no
 from torch_newtonopt._batch.rows import quietly
 from torch_newtonopt._least_squares.convergence import Convergence, RoundingLimits
-from torch_newtonopt._loop.probes import Floor, lower_point
+from torch_newtonopt._loop.polishing import Origin, polish
 from torch_newtonopt._objectives.function import FunctionObjective
+from torch_newtonopt._result import CODES, Status
 
 F64 = torch.float64
+NEWTON_LIKE = [no.Shamanskii, no.RegularizedNewton, no.Broyden, no.TruncatedNewton, no.LBFGS]
+newton_like = pytest.mark.parametrize("method", NEWTON_LIKE)
 
 
-def probed(fn, x):
-    objective = FunctionObjective(fn, x, 0.0, None)
-    point = objective.point(x)
-    with quietly(x):
-        return *lower_point(objective, point, Floor.of(point, point.loss), True), objective
+class OnceDifferentiableSquare(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x):
+        return x * x
+
+    @staticmethod
+    def setup_context(ctx, inputs, output):
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx, grad):
+        if torch.is_grad_enabled():
+            raise RuntimeError("no second derivative")
+        return 2 * grad * ctx.saved_tensors[0]
 
 
 @pytest.mark.parametrize("centre", [0.0, 1e-9, 1.0, 1.7e9])
 @pytest.mark.parametrize("width", [1e-3, 1.0])
 @pytest.mark.parametrize("size", [1, 3, 60])
-def test_a_fall_is_found_and_a_minimum_is_cleared(centre, width, size):
-    def loss(x):
-        return 1 + ((x - centre) / width).square().sum()
-
+@pytest.mark.parametrize("square", [torch.square, OnceDifferentiableSquare.apply])
+def test_polishing_finds_the_minimum_or_stays_at_it(centre, width, size, square):
     x = torch.full((2, size), centre, dtype=F64)
     x[0, -1] += 0.1 * width
-    lower, found, cleared, _ = probed(loss, x)
-    assert found.flatten().tolist() == [True, False]
-    assert lower.loss[0] < 1.003
-    assert cleared[1] == math.inf
+    objective = FunctionObjective(lambda x: 1 + square((x - centre) / width).sum(), x, 0.0, None)
+    point = objective.point(x)
+    with quietly(x):
+        end = polish(objective, point, Origin(x + width, point.loss + size))
+    assert np.all(end.status == CODES[Status.CONVERGED])
+    assert (end.point.x - centre).abs().max() < 1e-6 * width
+    assert torch.equal(end.point.x[1], x[1])
 
 
-def test_noise_that_the_slopes_do_not_bear_out_is_no_fall():
+@newton_like
+@pytest.mark.parametrize(
+    ("amplitude", "dtype"),
+    [(2e-6, F64), (2e-12, F64), (2e-3, torch.float32), (2e-8, torch.float32)],
+)
+def test_a_faint_decay_has_its_rate_or_is_no_success(method, amplitude, dtype):
+    t = torch.linspace(0, 3, 30, dtype=dtype)
+    y = amplitude * ((-1.3 * t).exp() + 0.002 * (37 * t).sin())
+    start = torch.ones(2, dtype=dtype)
+    result = no.minimize(lambda p: (p[0] * (-p[1] * t).exp() - y).square().sum(), start, method)
+    assert result.success == (abs(result.x[1] - 1.3) < 0.01)
+    assert result.success or amplitude < 1e-6
+
+
+@newton_like
+def test_a_line_over_picoseconds(method):
+    t = torch.linspace(0, 1e-12, 30, dtype=F64)
+    result = no.minimize(lambda p: (p[0] + p[1] * t - 1 - 2e11 * t).square().sum(), [1, 1], method)
+    assert result.success
+    assert result.x.tolist() == pytest.approx([1, 2e11])
+
+
+@newton_like
+def test_an_exact_answer_is_no_stall(method):
+    t = torch.linspace(1, 1001, 30, dtype=F64)
+    result = no.minimize(lambda p: (p[0] * t ** p[1] - t**1.5 / 2).square().sum(), [1, 4], method)
+    assert result.success
+    assert result.x.tolist() == pytest.approx([0.5, 1.5], rel=1e-12)
+
+
+@every_method
+@pytest.mark.parametrize("size", [2, 80])
+def test_a_saddle_is_left(method, size):
     def loss(x):
-        return 1 + (x - 1).square().sum() - 1e-10 * (x.detach() != 1 + 1e-9).sum()
+        return (x[1:] - 1).square().sum() + (x[0] ** 2 - 1) ** 2
 
-    assert not probed(loss, tensor([1 + 1e-9] * 2))[1]
+    result = no.minimize(loss, torch.zeros(size, dtype=F64), method)
+    assert result.success
+    assert result.loss < 1e-15
+
+
+@newton_like
+def test_a_plateau_is_no_minimum_but_a_flat_or_unused_parameter_is_harmless(method):
+    assert no.minimize(lambda x: (1 + (-x).exp()).sum(), [0.0], method).status == "stalled"
+    assert no.minimize(lambda x: 1 + x[0] ** 8 + 0 * x[1], [1.3, 2], method).success
+
+
+@pytest.mark.parametrize("method", [no.Broyden, no.LBFGS])
+def test_a_loss_that_vanishes_at_infinity_converges(method):
+    torch.manual_seed(0)
+    x = torch.randn(40, 3, dtype=F64)
+    labels = (x[:, 0] > 0).long()
+    start = torch.zeros(3, 2, dtype=F64)
+    result = no.minimize(lambda w: torch.nn.functional.cross_entropy(x @ w, labels), start, method)
+    assert result.success
+    assert result.n_iter < 100
+
+
+@every_method
+@pytest.mark.filterwarnings("ignore:the loss has no usable second")
+def test_a_weight_whose_gradient_is_masked_stays(method):
+    w = tensor(0, 0, 0).requires_grad_()
+    w.register_hook(lambda grad: grad * tensor(1, 1, 0))
+    optimizer = method([w], max_iter=500)
+    optimizer.step(closure_for(optimizer, lambda: bowl(w) + w.sum() ** 2))
+    assert optimizer.result.success
+    assert w[2] == 0
 
 
 @pytest.mark.parametrize("size", [6, 60])
@@ -137,11 +213,19 @@ def test_the_loss_and_the_gradient_are_told_apart():
     assert study.message[1].startswith("The loss is NaN")
 
 
-def test_a_creep_of_saturated_units_refutes_nothing():
+def test_a_creep_of_saturated_units_is_no_reason_to_go_on():
     """A third of these starts end on plateaus, where the loss can fall by 1e-11 of itself."""
     options = {"init": (-1, 1), "shape": 9, "target_loss": 0.04}
     judged, trusted = (
         no.multistart(xor, 60, no.LBFGS, grad_tol=tol, **options) for tol in (None, 1e-9)
     )
-    assert judged.stop_reasons()["converged"] >= 15
+    assert judged.stop_reasons()["stalled"] >= 15
     assert judged.n_eval.sum() < 1.5 * trusted.n_eval.sum()
+
+
+@pytest.mark.parametrize("tolerance", [1e-9, 1e-1])
+def test_another_librarys_stall_is_a_success_only_at_the_minimum(tolerance):
+    options = {"init": (-2, 2), "shape": 2, "line_search_fn": "strong_wolfe"}
+    study = no.multistart(rosenbrock, 6, torch.optim.LBFGS, tolerance_change=tolerance, **options)
+    assert study.success.tolist() == (study.loss < 1e-7).tolist()
+    assert study.success.all() == (tolerance == 1e-9)

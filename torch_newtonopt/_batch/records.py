@@ -4,8 +4,8 @@ A record is a dataclass, or a list, whose tensors and NumPy arrays have a row fo
 fields may be further records. A ``float`` or a ``bool`` holds for all starts, and becomes an array
 once they differ.
 
-An ``int`` field is shared by all starts and never becomes an array: ``select`` takes it from its
-first record, whatever the flags. So a count that each start has for itself must be a float.
+An ``int`` field is shared by all starts and never becomes an array: where the flags are mixed,
+``select`` takes it from its first record. So a count that each start has for itself is a float.
 """
 
 from collections.abc import Callable

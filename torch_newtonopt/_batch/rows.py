@@ -1,5 +1,6 @@
 """Arithmetic over the leading axis of starts. Vectors live on the device, and numbers on the host.
 
+A *start* is one independent run, from its own initial point. An optimizer has one, a study many.
 Vectors are ``[starts, n]`` tensors. A number or a flag that each start has for itself is a
 ``[starts, 1]`` NumPy array (float64 or bool), or a plain Python value that holds for all of them.
 Reductions over a single start give Python values. So the same line of an algorithm costs

@@ -4,6 +4,7 @@ They stand in where autograd has no second derivative, and they check autograd's
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -42,11 +43,23 @@ def difference(
     """Return the forward difference ``(g(x + hv) − g(x)) / h ≈ H v``, as ``[starts, n]``.
 
     The spacing has ``‖hv‖ = multiple √ε (1 + ‖x‖)``. A start's row is NaN if it is not ``needed``,
-    or if the start has reached ``max_eval``.
+    if ``v`` is zero in the free variables, or if the start has reached ``max_eval``.
     """
+    return _difference(objective, point, v, needed, lambda v: _spacing(point, v, multiple))
 
-    def quotient(objective: Objective, point: Point, v: Tensor) -> Tensor:
-        h = _spacing(point, v, multiple)
+
+def difference_at_scale(
+    objective: Objective, point: Point, v: Tensor, needed: Flag, sizes: Tensor
+) -> Tensor:
+    """Return ``difference``, with a spacing that moves no parameter by over ``√ε`` of its size."""
+    most = math.sqrt(point.eps) * sizes + _FEW_ROUNDINGS * point.eps * point.x.abs()
+    return _difference(objective, point, v, needed, lambda v: numbers((most / v.abs()).amin(1)))
+
+
+def _difference(
+    objective: Objective, point: Point, v: Tensor, needed: Flag, spacing: Callable[[Tensor], Number]
+) -> Tensor:
+    def quotient(objective: Objective, point: Point, v: Tensor, h: Number) -> Tensor:
         if point.held is not None:
             return _difference_in_box(objective, point, v, h)
         gradient = objective.evaluate(add(point.x, h, v))[1]
@@ -54,9 +67,9 @@ def difference(
 
     if point.held is not None:
         v = v.masked_fill(point.held, 0)
-        needed = needed & (norm(v) > 0)
-    needed, undefined = needed & not_(objective.spent()), torch.full_like(point.x, math.nan)
-    return only_where(needed, undefined, quotient, objective, point, v)
+    needed = needed & (norm(v) > 0) & not_(objective.spent())
+    undefined = torch.full_like(point.x, math.nan)
+    return only_where(needed, undefined, quotient, objective, point, v, spacing(v))
 
 
 def _difference_in_box(objective: Objective, point: Point, v: Tensor, h: Number) -> Tensor:
@@ -99,7 +112,8 @@ def check_product(
 
     ``first`` is the difference at the usual spacing. Rounding, a kink or a small parameter can
     spoil any one difference. So one that agrees confirms the product, but it is refuted only by
-    two, on opposite sides and at different distances, that agree with each other. Neither may hold.
+    two, on opposite sides and at different distances, that agree with each other.
+    Both answers may be no.
     """
     confirmed: Flag = agree(exact, first, point)
     far = not_(confirmed) & (norm(point.x) > _MAY_BE_OFFSET)

@@ -11,7 +11,7 @@ from .._objectives.compiled import compiled_part
 from .._objectives.compiled_graph import CompiledGraph
 from .._objectives.point import Point
 from .._warn import warn
-from .differences import agree, check_product, difference
+from .differences import agree, check_product, difference, difference_at_scale
 
 Hessian = Graph | CompiledGraph
 
@@ -34,28 +34,38 @@ class Curvature:
         self._held = objective.held(point)
         self._graph: Hessian | None = None
         try:
-            if objective.diagnostics.exact is None:
-                self._verify()
-            elif objective.diagnostics.exact:
-                compiled = compiled_part(objective)
-                shortcut = compiled.hessian(point.x) if compiled else None
-                if shortcut is None:
-                    self._record()
-                elif not all_(objective.spent()):
-                    objective.counters.add("n_eval")
-                    self._graph = shortcut
+            if objective.diagnostics.exact is not False:
+                self._prepare_graph()
         except NoSecondDerivative as error:
             self._use_differences(error)
+
+    def _prepare_graph(self) -> None:
+        objective = self._objective
+        if objective.diagnostics.exact is None:
+            return self._verify()
+        compiled = compiled_part(objective)
+        shortcut = compiled.hessian(self._point.x) if compiled else None
+        if shortcut is None:
+            self._record()
+        elif not all_(objective.spent()):
+            objective.counters.add("n_eval")
+            self._graph = shortcut
 
     def product(self, v: Tensor, needed: Flag) -> Tensor:
         """Return ``H v`` as ``[starts, n]``. A row that is not ``needed`` may hold anything."""
         self._objective.counters.add("n_hvp", needed)
+        return self.uncounted_product(v, needed)
+
+    def uncounted_product(self, v: Tensor, needed: Flag = True) -> Tensor:
         if self._graph is not None:
             try:
                 return self._exact_product(self._graph, v)
             except NoSecondDerivative as error:
                 self._use_differences(error)
-        return self._zero_held(difference(self._objective, self._point, v, needed))
+        return self._zero_held(self._difference(v, needed))
+
+    def _difference(self, v: Tensor, needed: Flag) -> Tensor:
+        return difference(self._objective, self._point, v, needed)
 
     def hessian(self) -> Tensor:
         """Return the symmetric ``[starts, n, n]`` Hessian, or ``‖g‖ I`` where that is not finite.
@@ -93,7 +103,7 @@ class Curvature:
                     matrix.diagonal(dim1=1, dim2=2).add_(objective.decay)
                 return matrix
         units = torch.eye(n, dtype=x.dtype, device=x.device)
-        rows = [difference(objective, self._point, unit.expand_as(x), True) for unit in units]
+        rows = [self._difference(unit.expand_as(x), True) for unit in units]
         return torch.stack(rows, dim=1)
 
     def _record(self) -> bool:
@@ -140,3 +150,30 @@ class Curvature:
             "the loss has no usable second derivative, so curvature comes from differences of "
             f"gradients, at one evaluation for each product or Hessian row ({error})"
         )
+
+
+class UncheckedCurvature(Curvature):
+    """Second derivatives for a caller that tests what it makes of them on real evaluations.
+
+    It gives no warning, as the user has not asked for a method that needs them. ``sizes`` are the
+    scales of the parameters, for finite differences.
+    """
+
+    def __init__(self, objective: Objective, point: Point, sizes: Tensor) -> None:
+        self.sizes = sizes
+        super().__init__(objective, point)
+        # A gradient of zero may be the work of a hook, which means that the weight is to stay.
+        self.held = point.grad == 0
+        if isinstance(self._graph, Graph) and objective.ranks is None and objective.decay is None:
+            self.held &= self._graph.gradient != 0
+        if self._held is not None:
+            self.held |= self._held
+
+    def _prepare_graph(self) -> None:
+        self._record()
+
+    def _difference(self, v: Tensor, needed: Flag) -> Tensor:
+        return difference_at_scale(self._objective, self._point, v, needed, self.sizes)
+
+    def _use_differences(self, error: NoSecondDerivative) -> None:
+        self._graph = None

@@ -33,9 +33,9 @@ from .basis import Basis, observe, random_basis, renew, rotate, rotate_back
 
 _MOMENTUM_SPAN = 5  # the momentum remembers about the last fifth of the run
 _NEWEST_SHARE = 0.8  # the factor in ν: less suits noisy gradients, and more suits exact ones
-_SKETCH_BETA = 0.97  # the share of the sketch that survives one step
-# The bases move fast at first, and are then renewed in every step. Later they move so slowly that
-# these periods lose nothing.
+_SKETCH_BETA = 0.97  # the decay per step of the sketch, the average that the bases follow
+# In the opening steps the bases move fast, so each step updates the sketch and renews them. Later
+# they move so slowly that these periods lose nothing.
 _OPENING_STEPS, _OBSERVE_EVERY, _RENEW_EVERY = 10, 5, 20
 # Rotating leaves an error of a few roundings of ‖G‖ in the entries of g. ε is raised to this many,
 # so that the error is not normalised into a whole step.
@@ -49,9 +49,7 @@ class State(TypedDict):
     momentum: Tensor
     second_moment: Tensor
     bases: dict[str, Basis]  # U under "left" and V under "right"; a side of length 1 has none
-    reached: (
-        Tensor  # 1 where the gradient has ever been other than zero; bytes are faster than bools
-    )
+    reached: Tensor  # 1 where the gradient has ever been nonzero, as bytes, which beat bools
     all_reached: bool
 
 
@@ -84,11 +82,11 @@ def direction(
     squared_norm: Tensor,
     betas: tuple[float, float],
     eps: float,
-    counts: float | Tensor,
+    active: float | Tensor,
 ) -> Tensor:
     """Advance ``state`` by one step, and overwrite ``gradient`` with ``ν N + (1 − ν) M``.
 
-    ``scratch`` is spare memory of the same shape, and ``squared_norm`` is ``‖G‖²``. ``counts``
+    ``scratch`` is spare memory of the same shape, and ``squared_norm`` is ``‖G‖²``. ``active``
     is 1, or a scalar on the device whose 0 leaves the averages as they are and gives no step.
     """
     step = state["step"] = state["step"] + 1
@@ -104,12 +102,12 @@ def direction(
         rotate(basis, _seen_from(side, g))
     # The first step's bases are random, so the second step starts the average anew.
     newest = (1 - betas[1]) / (1 - betas[1] ** max(step - 1, 1))
-    v.lerp_(torch.addcmul(floor, g, g, out=scratch), counts * newest)
+    v.lerp_(torch.addcmul(floor, g, g, out=scratch), active * newest)
 
     if step <= _OPENING_STEPS or step % _OBSERVE_EVERY == 0:
         newest = 1 - _SKETCH_BETA ** (1 if step <= _OPENING_STEPS else _OBSERVE_EVERY)
         for side, basis in bases.items():
-            observe(basis, _seen_from(side, g), _seen_from(side, v).sum(0), counts * newest)
+            observe(basis, _seen_from(side, g), _seen_from(side, v).sum(0), active * newest)
 
     g.mul_(torch.rsqrt(v, out=scratch))
     for side, basis in bases.items():
@@ -125,8 +123,8 @@ def direction(
         state["all_reached"] = state["all_reached"] or bool(state["reached"].all())
 
     newest = max(1 - betas[0], _MOMENTUM_SPAN / (step + _MOMENTUM_SPAN - 1))
-    g.lerp_(state["momentum"].lerp_(g, counts * newest), 1 - _NEWEST_SHARE * math.sqrt(newest))
-    return g.mul_(counts) if isinstance(counts, Tensor) else g
+    g.lerp_(state["momentum"].lerp_(g, active * newest), 1 - _NEWEST_SHARE * math.sqrt(newest))
+    return g.mul_(active) if isinstance(active, Tensor) else g
 
 
 @lru_cache

@@ -129,10 +129,10 @@ class KroneckerAdam(torch.optim.Optimizer):
                     continue
                 gradient, scratch = self._work_space.like(given)
                 gradient.copy_(-given if group["maximize"] else given)
-                counts = cleared_unless(finite, gradient, norm := norms[param])
+                active = cleared_unless(finite, gradient, norm := norms[param])
                 state = self.state[param] or self._new_state(param, gradient, group["reflections"])
-                step = direction(state, gradient, scratch, norm, betas, group["eps"], counts)
-                move(param, state, step, rate, counts * rate * decay if decay else 0.0)
+                step = direction(state, gradient, scratch, norm, betas, group["eps"], active)
+                move(param, state, step, rate, active * rate * decay if decay else 0.0)
 
     def _new_state(self, param: Tensor, gradient: Tensor, reflections: int) -> Any:
         refuse_unsupported(param)  # it may have been sharded since it was added
@@ -144,7 +144,7 @@ class KroneckerAdam(torch.optim.Optimizer):
         return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Load the state and the options. Another optimizer's or model's state changes nothing."""
+        """Load the state and the options, or refuse those of another optimizer or model."""
         restored: dict[Any, Any] = {}
 
         def take_state(_: Any, saved: dict[str, Any]) -> dict[str, Any]:

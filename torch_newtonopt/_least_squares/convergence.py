@@ -62,7 +62,7 @@ class RoundingLimits:
     residual_norm: Number  # of the weighted residuals
     residual_rounding: Number  # how far the rounding of x may move them
     vanished: Flag  # they are zero, on the scale of the run
-    rank_deficient: Flag  # some direction has no effect on them
+    rank_deficient: Flag  # the nonzero columns of J are dependent; only QR can tell
     pivots: Tensor | None  # under QR: each column's sine to those before it, in order of size
     sizes: Tensor  # |x|, without offsets
     invisible: Tensor  # the moves of the parameters that are lost in rounding
@@ -75,7 +75,10 @@ class RoundingLimits:
 
 
 def without_offsets(effects: Tensor, memory: Memory) -> Tensor:
-    """Return the effects ``‖Jᵢ‖ |xᵢ|`` on the residuals, with an offset's cut to their norm."""
+    """Return the effects ``‖Jᵢ‖ |xᵢ|`` of the parameters on the residuals.
+
+    The effect of an offset is replaced by the largest norm that the residuals have had.
+    """
     norms = column(memory.largest_residual_norm, effects)
     return effects.where(effects <= _OFFSET * norms, norms)
 
@@ -147,28 +150,28 @@ def judge(
     model: Model,
     limits: RoundingLimits,
     memory: Memory,
-    undamped: Tensor,
+    fixed_diagonal: Tensor,
     least: Tensor,
 ) -> Convergence:
-    """Test convergence by the step ``d = (JᵀJ + diag(undamped + least))⁻¹ g``.
+    """Test convergence by the step ``d = (JᵀJ + diag(fixed_diagonal + least))⁻¹ g``.
 
     ``least`` is a damping that keeps the directions without curvature from running off.
     """
-    g, noise, dtype = point.grad.to(undamped), rounding_noise(point), point.precision
+    g, noise, dtype = point.grad.to(fixed_diagonal), rounding_noise(point), point.precision
     resolution = max(model.system.resolution, (SHORT_FORMULA * point.eps) ** 2)
     least = torch.add(least, model.columns, alpha=resolution)
     floor = LONG_SUM * limits.residual_rounding  # what is left of the residuals in an exact fit
 
     def stationary() -> Flag:
         """Return whether ``max gᵢ²/Hᵢᵢ``, twice the best decrease along an axis, is rounding."""
-        best = numbers((g.square() / (model.columns + least + undamped)).amax(1))
+        best = numbers((g.square() / (model.columns + least + fixed_diagonal)).amax(1))
         return best <= _HIDDEN_DECREASE_OF_ONE * noise + floor * floor
 
     if not model.system.exact:
         if not any_(stationary()):
             return Convergence(False, False)
         least = least.amax(1, keepdim=True).expand_as(least)
-    d = model.system.factor(undamped, least, thorough=True).solve(g)
+    d = model.system.factor(fixed_diagonal, least, thorough=True).solve(g)
     twice_decrease, beyond_small, beyond_negligible = read(
         inner(g, d), limits.excess(d, _SMALL[dtype]), limits.excess(d)
     )

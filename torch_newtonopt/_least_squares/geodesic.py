@@ -18,7 +18,6 @@ from collections.abc import Callable
 from torch import Tensor
 
 from .._batch.rows import Flag, Number, add, any_, divide, inner, not_, read, scale, sqrt, where
-from .regimes import regime_of
 from .subproblem import Solution, Subproblem
 
 _PROBE = 0.1  # the share of v at which the residuals are taken for r''
@@ -57,7 +56,7 @@ class Geodesic:
         squares = read(self._squared_norm(a), self._squared_norm(v), largest_entry)
         a_norm, v_norm, reach = map(sqrt, squares)
         bend = judged = 2 * divide(a_norm, v_norm)
-        regime = regime_of(v.shape[1])
+        regime = problem.model.regime
         if regime.straight_if_long:
             long = (reach > _LONG * problem.extent) & (problem.extent > 0)
             judged = where(long & (bend > _STRAIGHT), math.inf, bend)

@@ -102,5 +102,6 @@ class Linearization:
     columns: Tensor  # the diagonal of the whole matrix; an estimate if J is kept as factors
     loss: Tensor  # [starts, 1], as the graph has it
     partial: bool  # the loss has parts that are no squares, whose curvature is missing
+    network: bool = False  # the loss has hidden layers
     explains_gradient: bool = True  # the squares account for the gradient that the user's code gave
     still: Tensor | None = None  # a mask of the parameters whose gradient that code sets to zero

@@ -24,6 +24,7 @@ from .audit import Audit
 from .linearization import DenseJacobian, Linearization, Terms
 from .model import Model, Request, with_solver
 from .ranks import shared_model
+from .regimes import Regime, is_network
 from .router import Router, check_size
 from .solvers.base import SolverState
 from .solvers.direct import Direct
@@ -35,12 +36,13 @@ _VECTORS = "diagonal", "columns", "residuals", "scales", "loss"  # of a Model
 
 
 class _Outline(NamedTuple):
-    """A model without its tensors. Compiled code, or some starts, can fill in a dense one's."""
+    """A model without its tensors. ``filled`` gives a dense model from new ones."""
 
     terms: Terms
     solver: Any  # the class of its System
     partial: bool
-    side: int
+    regime: Regime
+    side: int  # of the square matrix that an exact solver would factor
     compilable: bool
 
     @classmethod
@@ -48,7 +50,8 @@ class _Outline(NamedTuple):
         dense = isinstance(model.jacobian, DenseJacobian)
         small = model.terms.m * model.columns.shape[1] <= _COMPILED_VALUES
         compilable = dense and small and model.still is None
-        return cls(model.terms, type(model.system), model.partial, model.side, compilable)
+        solver = type(model.system)
+        return cls(model.terms, solver, model.partial, model.regime, model.side, compilable)
 
     @staticmethod
     def tensors(model: Model) -> list[Tensor]:
@@ -63,6 +66,7 @@ class _Outline(NamedTuple):
             system=self.solver(tensors[0]),
             jacobian=DenseJacobian(tensors[1]),
             partial=self.partial,
+            regime=self.regime,
             side=self.side,
             **dict(zip(_VECTORS, tensors[2:], strict=True)),
         )
@@ -82,7 +86,7 @@ class _Kept(NamedTuple):
 
 
 class Linearizer:
-    """The objective gives it the graph of each call, which it keeps until the next."""
+    """Builds models. It keeps the graph of the latest call, and the last model, for reuse."""
 
     def __init__(self, lasting: _AcrossSteps) -> None:
         self._lasting = lasting
@@ -102,6 +106,12 @@ class Linearizer:
             return {"terms": (), "solver": ""}
         terms = tuple(Term(term.kind, term.size, term.route.name) for term in outline.terms)
         return {"terms": terms, "solver": outline.solver.name}
+
+    @property
+    def regime(self) -> Regime:
+        """The regime of the last model."""
+        assert self._lasting.outline is not None
+        return self._lasting.outline.regime
 
     def receive(self, tape: Tape | None, ids: Column | None) -> None:
         self._tape, self._tape_ids = tape, ids
@@ -210,9 +220,10 @@ class Linearizer:
         found = find_squares(tape, request.sign)
         if self._lasting.outline is None and not tape.batched:
             check_size(tape, found, request.max_size, request.shared)
-        storage = partial(request.storage, n=tape.x.shape[1], batched=tape.batched)
+        network = is_network(tape)
+        storage = partial(request.storage, n=tape.x.shape[1], batched=tape.batched, network=network)
         linearization = self._lasting.router.linearize(tape, found, request.sign, storage)
-        return self._lasting.audit.amended(linearization, tape)
+        return self._lasting.audit.amended(replace(linearization, network=network), tape)
 
     def probe(
         self, objective: Objective, point: Point, model: Model, step: Tensor, h: float, needed: Flag

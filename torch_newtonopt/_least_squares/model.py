@@ -11,6 +11,7 @@ from .assembly import Storage
 from .jacobians.factored import FactoredJacobian
 from .jacobians.routes import Backward
 from .linearization import DenseJacobian, Linearization, Terms
+from .regimes import FIT, NETWORK, Regime
 from .solvers.base import SolverState, System
 from .solvers.basis import rotation_work
 from .solvers.choice import Size, choose_solver, exact_system, factored_system
@@ -26,6 +27,7 @@ class Model(Linearization):
     """A linearization with its solver. An exact solver has also made ``columns`` exact."""
 
     system: System
+    regime: Regime
     side: int  # of the square matrix that an exact solver would factor
     lasting: bool = True  # it needs no graph, and so outlives the next call of the loss
 
@@ -34,7 +36,10 @@ class Model(Linearization):
         fields = dict(vars(linearization))
         if system.exact or size.shared:
             fields["columns"] = system.diagonal() + linearization.diagonal
-        return cls(**fields, system=system, side=size.side, lasting=not size.coupled)
+        # Layers that are too large for QR need their rotation, which a fit's scaling rules out.
+        like_network = size.network or (not size.takes_qr and linearization.terms.weights)
+        regime = NETWORK if like_network else FIT
+        return cls(**fields, system=system, regime=regime, side=size.side, lasting=not size.coupled)
 
 
 @dataclass(frozen=True)
@@ -47,13 +52,14 @@ class Request:
     shared: bool = False  # each of several ranks holds some of the residuals
     rescales: bool = False  # the solver may scale the damping
 
-    def size(self, terms: Terms, n: int, batched: bool) -> Size:
+    def size(self, terms: Terms, n: int, batched: bool, network: bool) -> Size:
         rotation = rotation_work(place for place, _ in terms.weights)
-        return Size(terms.m, n, self.max_size, self.shared, batched, terms.coupled, rotation)
+        kinds = self.shared, batched, terms.coupled
+        return Size(terms.m, n, self.max_size, *kinds, rotation, network)
 
-    def storage(self, terms: Terms, n: int, batched: bool) -> Storage:
+    def storage(self, terms: Terms, n: int, batched: bool, network: bool) -> Storage:
         """Return the form in which the cheapest solver wants the Jacobian of these terms."""
-        size = self.size(terms, n, batched)
+        size = self.size(terms, n, batched, network)
         kind = choose_solver(size, self.solver_state)
         small = kind.exact and terms.m * n <= max(_DENSE_VALUES, 4 * n * n)
         if batched or (small and not self.shared):
@@ -69,7 +75,7 @@ class Request:
 def with_solver(linearization: Linearization, request: Request, batched: bool) -> Model:
     """Return the model of one process, from a linearization in the form that was requested."""
     jacobian, like = linearization.jacobian, linearization.diagonal
-    size = request.size(linearization.terms, like.shape[1], batched)
+    size = request.size(linearization.terms, like.shape[1], batched, linearization.network)
     kind = choose_solver(size, request.solver_state)
     if isinstance(jacobian, DenseJacobian):
         return Model.of(linearization, exact_system(kind, [jacobian.matrix], like), size)

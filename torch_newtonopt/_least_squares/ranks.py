@@ -43,16 +43,17 @@ class _Sizes(NamedTuple):
     work: float  # of one product
     rotation_work: float
     coupled: float
+    network: float
     checksum: float  # of the layers; its variance shows whether all ranks have the same ones
     checksum_squared: float
 
 
-def _sizes(jacobian: FactoredJacobian) -> _Sizes:
+def _sizes(jacobian: FactoredJacobian, network: bool) -> _Sizes:
     checksum = jacobian.layout.checksum()
     rotation = rotation_work(matrix.place for matrix in jacobian.layout.matrices.values())
     coupled = bool(jacobian.coupled)
     return _Sizes(
-        jacobian.m, jacobian.numel, jacobian.work, rotation, coupled, checksum, checksum**2
+        jacobian.m, jacobian.numel, jacobian.work, rotation, coupled, network, checksum, checksum**2
     )
 
 
@@ -70,7 +71,7 @@ def shared_model(
         own = linearize()
         built.append(own)
         assert isinstance(own.jacobian, FactoredJacobian)
-        sizes = own.loss.new_tensor([_sizes(own.jacobian)])
+        sizes = own.loss.new_tensor([_sizes(own.jacobian, own.network)])
         still = 0 * own.diagonal if own.still is None else own.still
         return torch.cat((sizes, own.loss, own.diagonal, still), dim=1)
 
@@ -80,7 +81,7 @@ def shared_model(
     mean = _Sizes(*sizes[0].tolist())
     jacobian = built[0].jacobian
     assert isinstance(jacobian, FactoredJacobian)
-    size = Size(round(mean.m), n, request.max_size, shared=True)
+    size = Size(round(mean.m), n, request.max_size, shared=True, network=mean.network > 0)
     size = replace(size, coupled=mean.coupled > 0, rotation_work=mean.rotation_work)
     allowance = size.allowance(request.solver_state, mean.values, mean.work, request.rescales)
     same_layers = mean.checksum_squared - mean.checksum**2 < _NO_VARIANCE

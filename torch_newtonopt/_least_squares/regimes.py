@@ -1,20 +1,32 @@
-"""The settings in which Levenberg–Marquardt's steps differ between curve fits and networks.
+"""Tells curve fits from networks, and holds the settings in which their steps differ.
 
-Each parameter of a fit has a meaning and a scale of its own, and one bold step can send it to a
-plateau for good. A network's weights are alike, and others take the place of one that is lost.
-The tests on the pivots of a QR factorisation, in ``convergence.py``, follow from ``orthogonal``.
+Each parameter of a fit has a meaning and a unit of its own, and one bold step can send it to a
+plateau for good. A network's weights are alike, and others take the place of one that is lost. So
+a fit is damped in its own units, however many parameters it has. The linear solver differs too:
+``solvers/choice.py`` gives a fit the QR factorisation, whose pivots ``convergence.py`` tests.
 """
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-LARGEST_FIT = 48  # parameters
+from .._autograd.graph import nodes, nodes_under
+from .._autograd.tape import Tape
+from .squares.nodes import Node, inputs, kind
+
+# A network with fewer weights has none to spare, and does best with the care that a fit gets.
+SMALLEST_NETWORK = 49
+
+_LAYERS = {"Addmm", "Baddbmm", "Bmm", "Convolution", "Linear", "Mm", "Mv"}
+_ACTIVATIONS = {
+    *("Celu", "Cos", "Elu", "Gelu", "Hardswish", "Hardtanh", "LeakyRelu", "Mish", "PreluKernel"),
+    *("Relu", "Sigmoid", "Silu", "Sin", "Softmax", "Softplus", "Tanh"),
+}
 
 
 @dataclass(frozen=True)
 class Regime:
     """``v`` is the damped Gauss–Newton step, and ``a`` its geodesic acceleration."""
 
-    orthogonal: bool  # J is factorised by QR, which keeps the digits of an ill-conditioned fit
     scaling: str  # what scaling="auto" stands for
     bend_to_follow: float  # the value of 2‖a‖/‖v‖ above which the acceleration is left out
     bend_to_try: float  # and the value above which the step is not even tried
@@ -22,10 +34,19 @@ class Regime:
     least_factor_after_failure: float  # by which a success may lower a λ that a failure has raised
 
 
-FIT = Regime(True, "relative", 1.0, 1.0, straight_if_long=True, least_factor_after_failure=0.0)
+FIT = Regime("relative", 1.0, 1.0, straight_if_long=True, least_factor_after_failure=0.0)
 # A network's steps fail below a sharp limit of λ, so it pays to near that limit slowly.
-NETWORK = Regime(False, "none", 1.5, 4.0, straight_if_long=False, least_factor_after_failure=0.8)
+NETWORK = Regime("none", 1.5, 4.0, straight_if_long=False, least_factor_after_failure=0.8)
 
 
-def regime_of(n: int) -> Regime:
-    return FIT if n <= LARGEST_FIT else NETWORK
+def is_network(tape: Tape) -> bool:
+    """Return whether the loss has a hidden layer: an activation between two matrix products."""
+
+    def below(graph: Iterable[Node], test: Callable[[Node], bool]) -> list[Node]:
+        return nodes_under(child for node in graph if test(node) for child, _ in inputs(node))
+
+    if tape.x.shape[1] < SMALLEST_NETWORK:
+        return False
+    graph = below(nodes(tape.roots), lambda node: kind(node) in _LAYERS and len(inputs(node)) > 1)
+    graph = below(graph, lambda node: kind(node) in _ACTIVATIONS)
+    return any(kind(node) in _LAYERS for node in graph)

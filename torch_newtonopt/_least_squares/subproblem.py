@@ -39,7 +39,7 @@ class Subproblem:
     model: Model
     metric: Tensor  # the diagonal of D
     extent: Number  # the size of the parameters in the norm of D
-    undamped: Tensor  # the diagonal of E
+    fixed_diagonal: Tensor  # the diagonal of E
     least_damping: Tensor | None  # a floor under λD, which keeps a free direction from drifting
     held: Tensor | None  # the parameters that do not move
     domain: Domain
@@ -65,15 +65,23 @@ class Subproblem:
         hidden = magnitude(solution.predicted) <= maximum(noise, rounding_noise(self.point))
         return hidden | solution.negligible | limits.vanished
 
+    def may_be_hidden(self, solution: Solution) -> Flag:
+        """Return whether a fit's step could fail by the rounding of its residuals alone.
+
+        In a line over Unix times, that is a millionth of the loss.
+        """
+        noise = self.limits.residual_rounding * self.limits.residual_norm
+        return self.limits.pivots is not None and solution.predicted <= noise
+
     def _solve(self, diagonal: Tensor, held: Tensor | None) -> Solution:
         g, system = self.point.grad.to(self.metric), self.model.system
         if held is None:
-            factor = system.factor(self.undamped, diagonal)
+            factor = system.factor(self.fixed_diagonal, diagonal)
             v = -factor.solve(g)
             twice_predicted = inner(v, factor.damped(v) - g)
         else:
-            factor, v = step_within(system, self.undamped, diagonal, g, held, self.inside)
-            twice_predicted = -inner(v, 2 * g + system.times(v) + self.undamped * v)
+            factor, v = step_within(system, self.fixed_diagonal, diagonal, g, held, self.inside)
+            twice_predicted = -inner(v, 2 * g + system.times(v) + self.fixed_diagonal * v)
         twice, excess = read(twice_predicted, self.limits.excess(v))
         return Solution(factor, v, 0.5 * twice, excess <= 0)
 

@@ -139,8 +139,8 @@ def _store(
 def _enlarge(s: Tensor, y: Tensor, inverse: Tensor, extra: int) -> None:
     """Add ``extra`` empty slots, or raise ``OutOfMemoryError`` if they would not fit.
 
-    The tensors stay the same objects. The loop takes a field that holds a new object as assigned,
-    and would merge it with the old one, whose shape differs.
+    The tensors stay the same objects. If a field held a new one, the iteration over a batch would
+    merge its rows with those of the old one (``select``), whose shape differs.
     """
     # Both rings grow, and the second is held twice while it is copied.
     need = (3 * extra + s.shape[1]) * s[:, 0].numel() * s.element_size()

@@ -2,23 +2,24 @@
 
 1. Iterate until every start has a reason to stop.
 2. If a single start got there on compiled code, confirm its end by a real call.
-3. Hand each claim of convergence to the verdict, which looks for a lower loss nearby.
-4. Stop, or go on from the lower point with an empty memory.
+3. Hand each claim of convergence, and each stall, to the verdict, which tries Newton steps.
+4. Stop. If those have found a clearly lower point, count a step, and go on with an empty memory.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 
 from .._batch.records import Collector, alone, select, survivors, take
-from .._batch.rows import Column, Flag, all_, any_, indices, not_
+from .._batch.rows import Column, all_, any_, indices, not_
 from .._objectives.base import Objective
 from .._objectives.compiled import compiled_part, uncompiled
 from .._objectives.point import Point
 from .._result import CODES, RUNNING, Status
 from .iteration import iterate
 from .method import Method, State
+from .polishing import Origin
 from .stopping import Budget, Goal, Outcome, overturned, stop_reason
-from .verdict import examined
+from .verdict import Verdict, examine
 
 # A batch spends some hundreds of small operations on each iteration, however few starts it has,
 # and a single start only some 20. So the last few starts of a batch go on one by one.
@@ -49,32 +50,34 @@ class Driver:
 
         With one start, ``state`` holds the last accepted point at all times, also after an error.
         """
-        method, objective, first_loss = self._method, self._objective, state.progress.first_loss
+        method, objective, progress = self._method, self._objective, state.progress
+        first_x = state.point.x if progress.first_x is None else progress.first_x
+        origin = Origin(first_x, progress.first_loss)
         outcomes = Collector(Outcome(state.point, RUNNING), state.point.x)
         single = len(state.point.x) == 1
         rows: Column | None = None  # the starts that are still running, unless all are
         while True:
             claimed = (self._confirmed if single else self._until_stopped)(objective, state)
             self._on_finished = None  # the starts that go on have been reported already
-            checked = state.progress.directions_checked if single else 0.0
-            outcome, checked = examined(method, objective, claimed, first_loss, checked)
-            state.progress.directions_checked = checked
+            verdict = examine(method, objective, claimed, origin, self._goal)
+            if any_(too_late := verdict.stepped & self._budget.out_of_iterations(objective)):
+                stopped = Verdict(Outcome(claimed.point, CODES[Status.ITERATION_LIMIT]))
+                verdict = select(too_late, stopped, verdict)
+            if single and claimed.awaits_verdict:
+                state.point, state.progress.verdict = verdict.outcome.point, verdict.status
 
-            refuted: Flag = outcome.status == RUNNING
-            if any_(too_late := refuted & self._budget.out_of_iterations(objective)):
-                stopped = replace(claimed, status=CODES[Status.ITERATION_LIMIT])
-                outcome, refuted = select(too_late, stopped, outcome), refuted & not_(too_late)
-            if not all_(refuted):
-                outcomes.put(outcome, not_(refuted), rows)
-                if not any_(refuted):
+            if not all_(verdict.stepped):
+                outcomes.put(verdict.outcome, not_(verdict.stepped), rows)
+                if not any_(verdict.stepped):
                     return outcomes.collect()
-                keep = indices(refuted)
-                outcome, first_loss = take(outcome, keep), take(first_loss, keep)
+                keep = indices(verdict.stepped)
                 objective = objective.take(keep)
+                verdict, origin = take(verdict, keep), take(origin, keep)
                 rows = keep if rows is None else rows[keep]
-
-            state.restart(outcome.point, method)
-            state.progress.first_loss = first_loss
+            state.restart(verdict.outcome.point, method)
+            state.progress.first_x, state.progress.first_loss = origin.x, origin.loss
+            state.progress.verdict = verdict.status
+            state.progress.note_nan_gradient(verdict.outcome.nan_gradient)
             objective.counters.add("n_iter")
             objective.count_start()
             if self._interrupted(state.point):
@@ -87,11 +90,10 @@ class Driver:
         rows: Column | None = None
         while True:
             claim = method.rule.converged_if_stalled(state.rule)
-            status = stop_reason(
+            outcome = stop_reason(
                 self._budget, objective, state.point, state.progress, self._goal, claim
             )
-            if not all_(running := status == RUNNING):
-                outcome = Outcome(state.point, status, state.progress.nan_gradient)
+            if not all_(running := outcome.status == RUNNING):
                 outcomes.put(outcome, not_(running), rows)
                 if not any_(running):
                     return outcomes.collect()

@@ -13,7 +13,7 @@ from .._batch.rows import Flag, Number, all_, any_, finite, magnitude, not_, whe
 from .._objectives.base import Objective
 from .._objectives.point import Point, rounding_noise
 from .._result import CODES, COUNTERS, RUNNING, STATUSES, Result, Status
-from .convergence import at_rounding_limit, running_away, scaled_norm, vanishes
+from .convergence import running_away, scaled_norm, vanishes
 
 # A test of success besides the target loss, for the objective's starts at these points.
 Goal = Callable[[Objective, Tensor], Flag]
@@ -62,11 +62,11 @@ class Budget:
 
     def status(self, objective: Objective) -> Number:
         """Return the code of the limit that each start has hit, or ``RUNNING``."""
-        status = _unless(self.out_of_iterations(objective), Status.ITERATION_LIMIT, RUNNING)
-        return _unless(objective.spent(), Status.EVALUATION_LIMIT, status)
+        status = _set_status(self.out_of_iterations(objective), Status.ITERATION_LIMIT, RUNNING)
+        return _set_status(objective.spent(), Status.EVALUATION_LIMIT, status)
 
 
-def _unless(flag: Flag, status: Status, code: Number) -> Number:
+def _set_status(flag: Flag, status: Status, code: Number) -> Number:
     """Return ``code``, but that of ``status`` for the flagged starts."""
     return where(flag, CODES[status], code) if any_(flag) else code
 
@@ -83,12 +83,13 @@ class Progress:
     runaway_steps: Number = 0.0  # steps in a row that met the tolerance only by running away
     first_grad_norm: Number = math.inf  # on the present data
     steps_since_nan: Number = math.inf  # since a trial failed by its gradient alone
-    directions_checked: Number = 0.0  # by the verdict at this point; infinite once all are
+    first_x: Tensor | None = None  # on the present data; None in the files of older releases
+    verdict: Number = RUNNING  # the code of the status that it gave at this point, if it has one
 
     @classmethod
     def at(cls, point: Point, empty_memory: Flag = True) -> "Progress":
         loss, norm = point.loss, point.grad_norm
-        return cls(loss, loss, norm, empty_memory=empty_memory, first_grad_norm=norm)
+        return cls(loss, loss, norm, 0.0, empty_memory, first_grad_norm=norm, first_x=point.x)
 
     @property
     def stalled(self) -> Flag:
@@ -115,7 +116,7 @@ class Progress:
         if limits.loss_tol:
             too_small = change <= limits.loss_tol * magnitude(old.loss)
             self.idle_steps = where(too_small, math.inf, self.idle_steps)
-        self.empty_memory, self.directions_checked = False, 0.0
+        self.empty_memory, self.verdict = False, RUNNING
         self.steps_since_nan = self.steps_since_nan + 1
         grad_tol = limits.gradient_tolerance(new)
         if limits.default_test and any_(small := new.grad_norm <= grad_tol):
@@ -133,6 +134,7 @@ class Outcome:
     point: Point
     status: Number
     nan_gradient: Flag = False  # at recent trials
+    awaits_verdict: Flag = False  # the status is only a claim so far
 
 
 def stop_reason(
@@ -142,41 +144,48 @@ def stop_reason(
     progress: Progress,
     goal: Goal | None,
     converged_if_stalled: Flag | None = None,
-) -> Number:
-    """Return the code of each start's reason to stop, or ``RUNNING``.
+) -> Outcome:
+    """Return each start's reason to stop at ``point``, or ``RUNNING``.
 
     ``converged_if_stalled`` comes from a rule that has a test of its own, which then replaces the
     default test on the gradient.
     """
     limits, stalled = budget.limits, progress.stalled
-    reached: Flag = limits.target_loss is not None and point.loss <= limits.target_loss
-    if goal is not None:
-        reached = reached | goal(objective, point.x)
-    converged = point.grad_norm <= (grad_tol := limits.gradient_tolerance(point))
-    if any_(converged) and not grad_tol:
-        converged = converged & vanishes(point.grad)
-    if limits.default_test and converged_if_stalled is not None:
-        converged = stalled & converged_if_stalled
-    elif limits.default_test and any_(converged):
+    converged = small = point.grad_norm <= (grad_tol := limits.gradient_tolerance(point))
+    asks: Flag = False
+    if not limits.default_test:
+        converged = small & vanishes(point.grad) if any_(small) and not grad_tol else small
+    elif converged_if_stalled is not None:
+        asks = converged = stalled & converged_if_stalled
+    else:
         ran_away = progress.runaway_steps >= _MOST_RUNAWAY_STEPS
-        converged = _small_at_scale(converged & not_(ran_away), objective, point, progress)
+        converged = any_(small) and small & not_(ran_away) & _small_at_scale(point, progress)
+        # A stall may be the rounding at a minimum, unless it is the end that loss_tol asks for.
+        asks = converged | (stalled & not_(ran_away) & (small | (not limits.loss_tol)))
         stalled = stalled | ran_away
-    status = _unless(stalled, Status.STALLED, budget.status(objective))
-    status = _unless(converged, Status.CONVERGED, status)
-    status = _unless(reached, Status.TARGET_REACHED, status)
-    return _unless(not_(finite(point.loss + point.grad_norm)), Status.NON_FINITE, status)
+    status = _set_status(stalled, Status.STALLED, budget.status(objective))
+    status = _set_status(converged, Status.CONVERGED, status)
+    if limits.default_test and any_(known := progress.verdict != RUNNING):
+        status, asks = where(known, progress.verdict, status), asks & not_(known)
+    reached = reached_target(limits, objective, point, goal)
+    undefined = not_(finite(point.loss + point.grad_norm))
+    status = _set_status(
+        undefined, Status.NON_FINITE, _set_status(reached, Status.TARGET_REACHED, status)
+    )
+    return Outcome(point, status, progress.nan_gradient, asks & not_(reached | undefined))
 
 
-def _small_at_scale(small: Flag, objective: Objective, point: Point, progress: Progress) -> Flag:
-    """Return which of the ``small`` gradients are also small for the size of x and of the loss."""
+def reached_target(limits: Limits, objective: Objective, point: Point, goal: Goal | None) -> Flag:
+    reached: Flag = limits.target_loss is not None and point.loss <= limits.target_loss
+    return reached if goal is None else reached | goal(objective, point.x)
+
+
+def _small_at_scale(point: Point, progress: Progress) -> Flag:
+    """Return which gradients are small for the size of x and of the loss, and have become so."""
     tolerance = GRAD_TOL[point.precision] * magnitude(progress.first_loss)
     tight = scaled_norm(point.grad, point.x) <= tolerance
-    # Near the origin, x does not show its scale: a gradient that was always this small may be far
-    # from a minimum.
     settling = (point.grad_norm <= 0.5 * progress.first_grad_norm) & (progress.runaway_steps == 0)
-    undecided = small & progress.stalled & not_(tight | objective.spent())
-    limited = at_rounding_limit(objective, point, tolerance, undecided)
-    return limited | (small & tight & (settling | progress.stalled | vanishes(point.grad)))
+    return (tight & settling) | vanishes(point.grad)
 
 
 def overturned(limits: Limits, outcome: Outcome, real: Point) -> Flag:

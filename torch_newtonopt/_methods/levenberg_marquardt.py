@@ -37,8 +37,8 @@ class LevenbergMarquardt(Optimizer):
         acceleration: Add the geodesic acceleration, at up to nine forward passes for each trial.
         scaling: ``D``. ``"none"`` is the identity, and ``"columns"`` the running maximum of the
             diagonal of ``JᵀJ``. ``"relative"`` damps relative changes alike, which solves the most
-            fits from far starts. ``"auto"`` is that up to 48 parameters, and above that the
-            identity, or with principal columns a low power of their lengths.
+            fits from far starts. ``"auto"`` is that for a fit. For a network with hidden layers it
+            is the identity, or with principal columns a low power of their lengths.
         max_size: No matrix of the linear solver has more than this many values squared.
 
     Examples:

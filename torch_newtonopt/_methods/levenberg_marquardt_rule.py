@@ -39,7 +39,6 @@ from .._least_squares.geodesic import Geodesic, Probe, refused
 from .._least_squares.linearizer import Linearizer
 from .._least_squares.memory import naming_lack_of_memory
 from .._least_squares.model import Model
-from .._least_squares.regimes import regime_of
 from .._least_squares.scaling import damping_against_drift, damping_metric, note_tiny_starts
 from .._least_squares.solvers.bounded import stiffened
 from .._least_squares.state import LevenbergMarquardtMemory as _Memory
@@ -54,8 +53,8 @@ _LEAST_DAMPING = 1e-30
 _MOST_FAILURES = 40  # at one point: they raise λ by 2^820, which is near the largest float
 # A λ that leaves no visible step, away from a minimum, is multiplied by this up to so many times.
 _RELEASE, _MOST_RELEASES = 1e-4, 8
-# A step needs no acceleration if that is below the first share of it, while it gains less than the
-# second share of the squares. Such steps converge linearly, which it would not mend.
+# The acceleration a is skipped if ‖a‖/‖v‖ is expected below _STRAIGHT and the predicted decrease is
+# below _SLIGHT ‖r‖². Such steps converge linearly, which it would not mend.
 _STRAIGHT, _SLIGHT = 1e-2, 1e-2
 _ABOVE_ROUNDING = 1e3  # a second difference magnifies the rounding of the residuals some 200 times
 _SECANT_DECAY = 3  # divides a parameter's own curvature after a step that gives no new estimate
@@ -75,7 +74,7 @@ class LevenbergMarquardtRule(Rule[_Memory]):
     linearizes = True
 
     def direction(self, memory: _Memory, point: Point, objective: Objective) -> Direction:
-        """Propose the whole step. One of NaN proposes nothing, and counts as a failure."""
+        """Propose the whole step. A step filled with NaN is no proposal, and counts as failed."""
         # Only an unscaled step keeps to the tangent of a projection that the closure applies.
         scaling = "none" if objective.diagnostics.projects else self.scaling
         with naming_lack_of_memory(self.max_size):
@@ -101,7 +100,7 @@ class LevenbergMarquardtRule(Rule[_Memory]):
         """Set up the damped problem, and bring ``memory.damping`` into its range."""
         limits = rounding_limits(point, model, memory)
         if scaling == "auto":
-            scaling = regime_of(point.x.shape[1]).scaling
+            scaling = model.regime.scaling
         if scaling == "relative":
             note_tiny_starts(memory, point, probe)
         metric, size = damping_metric(scaling, memory)
@@ -113,32 +112,35 @@ class LevenbergMarquardtRule(Rule[_Memory]):
             first = _FIRST_DAMPING * numbers(diagonal.amax(1))
             first = where(positive(first), first, point.grad_norm) / min(self.lr, 1.0)
             memory.damping = where(memory.damping > 0, memory.damping, first)
+        # Dependent columns need λDᵢ ≥ μ ‖Jᵢ‖ √Dᵢ. Below μ √smallest, λ itself has no effect.
         mu = damping_against_drift(point, limits, extent)
         memory.damping = maximum(_LEAST_DAMPING * smallest + mu * sqrt(smallest), memory.damping)
         floor = scale(diagonal.sqrt_().mul_(metric), mu) if any_(mu > 0) else None
 
-        undamped = _undamped_diagonal(memory, point, model)
+        # Bounds and the closure pin some parameters, and others wait for a tiny one to grow.
+        fixed_diagonal = _fixed_diagonal(memory, point, model)
         if (pinned := either(objective.held(point), model.still)) is not None:
-            undamped = stiffened(undamped, pinned)
+            fixed_diagonal = stiffened(fixed_diagonal, pinned)
         held = either(either(point.held, model.still), memory.waiting)
         domain = objective.domain
-        return Subproblem(point, model, metric, extent, undamped, floor, held, domain, limits)
+        return Subproblem(point, model, metric, extent, fixed_diagonal, floor, held, domain, limits)
 
     def _solve(self, memory: _Memory, problem: Subproblem) -> Solution:
         """Solve for ``v``. One that is lost in rounding means a minimum, or too much damping."""
         solution, memory.converged = _solve_and_note(memory, problem), False
-        if not any_(memory.below_rounding):
+        if not any_(memory.below_rounding | problem.may_be_hidden(solution)):
             return solution
         least = scale(problem.metric, memory.damping).masked_fill_(problem.model.columns > 0, 0)
         if problem.least_damping is not None:
             least = least + problem.least_damping
         convergence = judge(
-            problem.point, problem.model, problem.limits, memory, problem.undamped, least
+            problem.point, problem.model, problem.limits, memory, problem.fixed_diagonal, least
         )
         memory.converged = memory.below_rounding & convergence.if_stalled
         finished = memory.below_rounding & convergence.at_once & (self.grad_tol is None)
         for _ in range(_MOST_RELEASES):
-            overdamped = memory.below_rounding & not_(memory.converged) & (memory.failures == 0)
+            too_short = memory.below_rounding | problem.may_be_hidden(solution)
+            overdamped = too_short & not_(convergence.if_stalled) & (memory.failures == 0)
             if not any_(overdamped):
                 break
             memory.damping = memory.damping * where(overdamped, _RELEASE, 1.0)
@@ -149,7 +151,7 @@ class LevenbergMarquardtRule(Rule[_Memory]):
         self, memory: _Memory, problem: Subproblem, solution: Solution, probe: Probe
     ) -> Tensor:
         """Return ``v`` with its geodesic acceleration, if that can be measured and matters."""
-        if not (self.acceleration and problem.model.side):
+        if not (self.acceleration and problem.model.side):  # without rows in J, nothing bends
             return solution.velocity
         speed, residual_norm = sqrt(solution.predicted), problem.limits.residual_norm
         straight = (memory.bending * speed < _STRAIGHT) & (memory.failures == 0)
@@ -164,7 +166,7 @@ class LevenbergMarquardtRule(Rule[_Memory]):
 
     def update(self, memory: _Memory, step: Step) -> None:
         gain_ratio = divide(step.old.loss - step.new.loss, memory.predicted)
-        regime = regime_of(step.vector.shape[1])
+        regime = self.linearizer.regime
         memory.damping = damping.after_success(
             memory.damping, gain_ratio, memory.below_rounding, memory.failures, regime
         )
@@ -212,7 +214,7 @@ class LevenbergMarquardtRule(Rule[_Memory]):
         return False
 
 
-def _undamped_diagonal(memory: _Memory, point: Point, model: Model) -> Tensor:
+def _fixed_diagonal(memory: _Memory, point: Point, model: Model) -> Tensor:
     """Return the curvature of the penalties, and a secant's for parameters in no square."""
     if memory.secant is None:  # at first, enough for a step of the parameter's own size
         memory.secant = (point.grad / point.x.abs().clamp_min(1)).abs().to(model.columns)

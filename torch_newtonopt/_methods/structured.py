@@ -44,7 +44,7 @@ class StructuredRule(Rule[StructuredMemory]):
     """The direction rule of LQN and LkQN. A subclass supplies the orthogonal basis ``U``."""
 
     secant: bool
-    scaled: bool
+    scaled: bool  # start from (yᵀy/sᵀy) I and a unit step, and move no parameter without a gradient
 
     Memory = StructuredMemory
 
@@ -124,9 +124,9 @@ class StructuredRule(Rule[StructuredMemory]):
             return
         reflectors, fitted = self.fit(memory, z, s, y, sy)
         definite = _definite(fitted)
-        keep = where(sy > 0, definite, torch.zeros_like(definite))
-        memory.z = torch.where(keep, fitted, z)
-        memory.reflectors = choose_reflectors(keep, reflectors, memory.reflectors)
+        accepted = where(sy > 0, definite, torch.zeros_like(definite))
+        memory.z = torch.where(accepted, fitted, z)
+        memory.reflectors = choose_reflectors(accepted, reflectors, memory.reflectors)
 
     def reset(self, memory: StructuredMemory, flag: Flag) -> None:
         if memory.z is not None:

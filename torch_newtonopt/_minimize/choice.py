@@ -9,6 +9,7 @@ from torch import Tensor
 from .._autograd.tape import Tape
 from .._least_squares.cost import pass_work, step_work
 from .._least_squares.memory import unless_out_of_memory
+from .._least_squares.regimes import is_network
 from .._least_squares.squares.terms import SQUARES, Squares, live_squares
 from .._methods.broyden import Broyden
 from .._methods.lbfgs import LBFGS
@@ -16,6 +17,8 @@ from .._methods.levenberg_marquardt import MAX_SIZE, LevenbergMarquardt
 from .._objectives.base import Objective
 from .._optim.optimizer import Optimizer
 
+# Only Gauss–Newton solves a fit in any units. Up to this many parameters, that is worth any cost.
+_LARGEST_SURE_FIT = 1000
 _DENSE_LIMIT = 5000  # parameters, above which an n × n matrix costs more time than it saves
 # The work of a quasi-Newton iteration beside its evaluation, in the units of least squares'
 # cost.py: a fixed part, and a part for each value of Broyden's matrix or of L-BFGS's vectors.
@@ -70,6 +73,8 @@ def _has_weight(term: Squares) -> bool:
 def _gauss_newton_pays(tape: Tape, options: Mapping[str, Any]) -> bool:
     """Return whether a Gauss–Newton iteration costs less than the quasi-Newton ones it saves."""
     n = tape.x.shape[1]
+    if n <= _LARGEST_SURE_FIT and not is_network(tape):
+        return True
     stored = n * (n if n <= _DENSE_LIMIT else _LBFGS_VECTORS)
     with unless_out_of_memory(Exception):
         quasi_newton = 2 * pass_work(tape) + _FIXED_WORK + _WORK_PER_VALUE * stored

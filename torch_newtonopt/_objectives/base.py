@@ -78,7 +78,7 @@ class Objective(ABC):
 
     @abstractmethod
     def alone(self, row: int) -> AbstractContextManager[Self]:
-        """Give the objective of one start, with Python floats for numbers, for a block."""
+        """Within a ``with`` block, give the objective of one start, whose numbers are floats."""
 
     def at(self, x: Tensor, loss: Number, gradient: Gradient) -> Point:
         """Return the ``Point`` of an evaluation that has been made at ``x``."""

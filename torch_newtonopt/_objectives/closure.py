@@ -17,7 +17,8 @@ from .counters import Counters
 from .plain import Call, PlainObjective, TapeReader
 from .point import Point
 
-_AVOIDED_STEPS = 10  # iterations, and no more, since the closure may have raised by accident
+# A point at which the closure raised is avoided for only so many iterations, as errors may pass.
+_AVOIDED_STEPS = 10
 
 
 class ClosureObjective(PlainObjective):
@@ -49,7 +50,7 @@ class ClosureObjective(PlainObjective):
         return None if group is None else Ranks(group, self.start)
 
     @property
-    def needs_real_calls(self) -> str | None:
+    def reason_for_real_calls(self) -> str | None:
         if self.diagnostics.projects or self.calls.changed_weights is not None:
             return "it changes the parameters"
         return None if self.calls.parallelism.group is None else "several processes share the loss"
@@ -101,7 +102,7 @@ class ClosureObjective(PlainObjective):
             with self.calls.recording() as recorder:
                 loss, grad = call(x)
             self.reader.receive(self._tape(x, recorder, grad), None)
-        if self.needs_real_calls is None:  # each .grad is then the whole gradient at x
+        if self.reason_for_real_calls is None:  # each .grad is then the whole gradient at x
             self._grads_at = x
         return loss, grad
 

@@ -37,7 +37,7 @@ class Compiled(Wrapper):
         return _called(results)
 
     def _still_active(self) -> bool:
-        if (cause := self.inner.needs_real_calls) is not None:
+        if (cause := self.inner.reason_for_real_calls) is not None:
             self._programs.refuse(cause)
         return self._programs.active
 

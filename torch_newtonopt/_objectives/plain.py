@@ -93,7 +93,7 @@ class PlainObjective(Objective):
         return None
 
     @property
-    def needs_real_calls(self) -> str | None:
+    def reason_for_real_calls(self) -> str | None:
         """The reason why compiled code cannot stand in for a call, or None if it can."""
         return None
 

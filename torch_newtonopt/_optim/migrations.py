@@ -17,7 +17,6 @@ _RENAMED_IN_4 = {
         "fresh": "empty_memory",
         "escapes": "runaway_steps",
         "since_nan": "steps_since_nan",
-        "cleared": "directions_checked",
     },
     "rule": {
         "columns": "largest_columns",
@@ -72,4 +71,6 @@ def _to_version_3(run: Run, method: str) -> Run:
 
 def _to_version_4(run: Run, method: str) -> Run:
     run = _renamed(run, {"watch": "progress", "effort": "stall_options"})
+    # The verdict of version 3 was a weaker test, so it is given anew.
+    run["progress"] = {name: value for name, value in run["progress"].items() if name != "cleared"}
     return {**run, **{part: _renamed(run[part], names) for part, names in _RENAMED_IN_4.items()}}

@@ -67,7 +67,7 @@ class Optimizer(torch.optim.Optimizer):
     names its ``_RULE``: a dataclass whose fields are filled from the options of the same name.
     """
 
-    PAPER: ClassVar[Mapping[str, Any]]
+    PAPER: ClassVar[Mapping[str, Any]]  # the options that give the method as it was published
     _RULE: ClassVar[type[Any]]
     _FIXED: ClassVar[Mapping[str, Any]] = {}  # fields of the rule that are not options
     _CHECKS: ClassVar[Mapping[str, Check]] = {}
@@ -213,7 +213,7 @@ class Optimizer(torch.optim.Optimizer):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Load the state and the options. Another method's or model's state changes nothing."""
+        """Load the state and the options, or refuse those of another method or model."""
 
         def check(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
             return imported(saved, self._name(), self.param_groups)

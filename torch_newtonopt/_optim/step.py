@@ -23,7 +23,7 @@ from .._objectives.closure import ClosureObjective
 from .._objectives.counters import Counters
 from .._objectives.point import Point
 from .._objectives.projected import Projected, WeightsChanged
-from .._result import CODES, Result, Status
+from .._result import CODES, RUNNING, Result, Status
 from .._rounding import LONG_SUM
 from .._tracing.compiled import Programs
 from .stored import UNSTORED, pack, unpack
@@ -133,7 +133,7 @@ class Stepper:
         if _on_same_data(point, state):
             state.point = point
             if self._stall_options != self._stored["stall_options"]:
-                state.progress.idle_steps = 0.0
+                state.progress.idle_steps, state.progress.verdict = 0.0, RUNNING
         else:
             objective.count_start()
             state.rebase(point, self._method)
@@ -141,7 +141,7 @@ class Stepper:
 
 
 def _on_same_data(new: Point, state: State) -> bool:
-    """Return whether the closure gives the stored loss and gradient again, up to rounding."""
+    """Return whether x is the stored point, and gives its loss and gradient up to rounding."""
     old, progress = state.point, state.progress
     # A small loss or gradient is a difference of terms about as large as it was at first.
     loss, first_loss = float(old.loss), float(progress.first_loss)

@@ -137,7 +137,7 @@ class Programs:
         """Compile the gradient's trace if another point has given the same one, or else keep it.
 
         A trace that changes with the point holds numbers that left torch, which compiled code would
-        take for constants. The trace of a batch has been compared already, and so has known code.
+        take for constants. No second point is needed for a batch's trace, or one that has code.
         """
         if self._mismatch is not None and trace.same_as(self._mismatch[0]):
             self._noise = self._mismatch[1]
@@ -179,7 +179,7 @@ class Programs:
         return results
 
     def confirm(self, objective: Traceable, plain: Plain, x: Tensor) -> Results | None:
-        """Return the real results where a step ends, or None if the program was wrong."""
+        """Return the real results where a step ends, or None if the program is wrong or gone."""
         program, self.unconfirmed = self._gradient.program, 0
         if program is None:
             return None

@@ -85,12 +85,13 @@ class Recorder(DispatchMode):
         super().__init__()
         self.paused, self.refusal = False, ""
         self.pure = True  # it has read no value into Python, and changed no input
-        self._differentiable, self._eps = differentiable, 0.0
+        self._differentiable = differentiable
+        self._eps = 0.0  # of the coarsest dtype among the results
         self._operations: list[Operation] = []
         self._values: dict[int, Value] = {}
         self._alive: list[Tensor] = []  # so that no identity or address is used twice
         self._captured: dict[Value, Tensor] = {}
-        self._numbers: dict[Value, tuple[float, torch.dtype]] = {}
+        self._numbers: dict[Value, tuple[float, torch.dtype]] = {}  # Python numbers, as inputs
         self._reads: list[tuple[float, Value]] = []  # the floats that Python has read
         self._guards: list[Value] = []
         self._layouts = [kinds.layout(argument) for argument in arguments]

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ..._closures.ranks import Share, unshared
 from ..jacobians.factored import FactoredJacobian
-from ..regimes import regime_of
 from .base import SolverState, System
 from .direct import Direct, Dual, Normal, Triangular
 from .principal import Allowance, MatrixFree, PrincipalColumns
@@ -18,6 +17,7 @@ LEAST_BLOCK = 100  # principal columns
 _OVERHEAD, _WORTH_OF_EXACTNESS = 2e8, 3
 # The chosen columns, and the directions, may hold this many values, or half those of the factors.
 _WORK_SPACE = 1 << 24
+_MOST_QR_WORK = 2e10  # about a second for each iteration
 _LEAST_DIRECTIONS, _MOST_DIRECTIONS = 20, 300
 
 
@@ -32,6 +32,7 @@ class Size:
     batched: bool = False  # only exact solvers take a batch of starts
     coupled: bool = False  # some rows cannot be formed
     rotation_work: float = 0.0  # that of the layers' eigenvectors
+    network: bool = False  # the loss has hidden layers
 
     @property
     def side(self) -> int:
@@ -45,6 +46,12 @@ class Size:
     @property
     def exact_fits(self) -> bool:
         return self.side * self.n <= self.max_size**2
+
+    @property
+    def takes_qr(self) -> bool:
+        """Whether this is a fit that can afford QR, which keeps the digits that JᵀJ loses."""
+        affordable = self.exact_fits and (self.m + 2 * self.n) * self.n**2 <= _MOST_QR_WORK
+        return affordable and not (self.network or self.coupled)
 
     def block_work(self, k: int) -> float:
         """Return the work up to which an exact solver is preferred to ``k`` principal columns."""
@@ -91,7 +98,7 @@ def choose_solver(size: Size, solver_state: SolverState) -> type[System]:
     size.check()
     if size.coupled:
         return MatrixFree
-    orthogonal = regime_of(size.n).orthogonal
+    orthogonal = size.takes_qr
     cheap = size.exact_work <= size.block_work(size.wanted(solver_state))
     if not (size.exact_fits and (orthogonal or cheap or size.batched)):
         return PrincipalColumns

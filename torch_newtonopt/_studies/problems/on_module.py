@@ -1,7 +1,7 @@
 """Turns a user's function of an ``nn.Module`` into a function of the module's flat parameters.
 
 The function runs on a copy of the module, through ``torch.func.functional_call``. The user's own
-module, here called the outer model, is never changed.
+module, here called the outer model, is left as it was.
 """
 
 import copy

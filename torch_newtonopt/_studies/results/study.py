@@ -39,7 +39,7 @@ class Study:
     ``status`` and ``message`` are tuples, and the other fields are tensors on the CPU.
     ``success`` follows the study's criterion: with a target, converging above it is a failure.
     ``study[i]`` is one start's ``Result``; a slice, a mask or a list gives a study of those starts.
-    ``seconds`` is the time that the whole study took, and ``method`` the name of its class.
+    ``seconds`` is the time that the whole study took, and ``method`` names the optimizer's class.
     """
 
     # A study that was pickled without one of these takes the value here.

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from ..._batch.records import Collector
-from ..._batch.rows import as_tensor, for_each, quietly
+from ..._batch.rows import as_tensor, for_each, quietly, where
 from ..._loop.driver import Driver
 from ..._loop.method import State
+from ..._loop.polishing import Origin
 from ..._loop.stopping import Goal, Outcome
-from ..._loop.verdict import examined
+from ..._loop.verdict import examine
 from ..._objectives.base import Objective
 from ..._result import COUNTERS, RUNNING
 from ..._tracing.compiled import Programs
@@ -105,7 +106,9 @@ class _Chunk:
             for name in COUNTERS:
                 aside.counters.add(name, for_each(objective.counters.get(name), len(x)))
             with quietly(x):
-                return judged(examined(method, aside, outcome, first.loss)[0], aside)[0]
+                verdict = examine(method, aside, outcome, Origin(first.x, first.loss), goal)
+                status = where(verdict.stepped, RUNNING, verdict.outcome.status)
+                return judged(replace(verdict.outcome, status=status), aside)[0]
 
         def on_finished(outcomes: Collector[Outcome]) -> None:
             self._listen(outcomes.count, lambda: so_far(outcomes.collect()))

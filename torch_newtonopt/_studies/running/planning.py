@@ -97,30 +97,30 @@ def _plan(job: Job, starts: Tensor, memory_limit: int) -> Plan:
             return Plan(looped, _LOOPED_CHUNK)
         rule, batch = job.method.rule, job.private()
         try:
-            graph = _graph_size(batch, starts)
+            graph_size = _graph_size(batch, starts)
         except Exception as error:  # the loss has just run without vmap, so vmap is the cause
             job = replace(job, traced=True, seeding=looped.seeding)
             try:
                 batch = _checked_traces(job.private(), starts)
-                graph = _graph_size(batch, starts)
+                graph_size = _graph_size(batch, starts)
             except Exception:
                 return Plan(looped, _LOOPED_CHUNK, loop_warning(first_line(error)))
     # The values that one start holds in memory:
-    values = rule.footprint(starts[0].numel()) + _GRAPH_COPIES * graph
+    values = rule.footprint(starts[0].numel()) + _GRAPH_COPIES * graph_size
     values += _DATA_COPIES * sum(data[0].numel() for data in job.each)
     if rule.linearizes:
         with all_seeded(job.seed, starts.device):
             alone = _squared_terms(job.private().part(slice(1)), starts[:1])
             together = _squared_terms(batch, starts)
         m, n = sum(size for _, size in alone), starts[0].numel()
-        if min(m, n) * graph > _LARGEST_BATCHED_JACOBIAN or not alone:
+        if min(m, n) * graph_size > _LARGEST_BATCHED_JACOBIAN or not alone:
             return Plan(looped, _LOOPED_CHUNK)
         if together != alone:
             reason = "under vmap the loss shows other squares"
             return Plan(looped, _LOOPED_CHUNK, loop_warning(reason))
         values += _JACOBIAN_COPIES * m * n
     size = memory_limit // (values * starts.element_size())
-    job = replace(job, block=max(chunk_for(_BLOCK_VALUES, starts) // graph, _LEAST_BLOCK))
+    job = replace(job, block=max(chunk_for(_BLOCK_VALUES, starts) // graph_size, _LEAST_BLOCK))
     return Plan(job, max(1, min(size, _LARGEST_CHUNK)), None, _EFFICIENT_VALUES // values)
 
 

@@ -14,13 +14,17 @@ import torch
 from torch import Tensor
 
 from ..._batch.rows import Number, magnitude
-from ..._loop.probes import Floor, lower_point
+from ..._loop.polishing import Origin, polish
 from ..._loop.stopping import Budget, Goal, Limits, Outcome, Progress, stop_reason
 from ..._objectives.base import Objective
 from ..._objectives.point import Point
 from ..._optim.optimizer import WHOLE_RUN, make_limits
 from ..._optim.options import COMMON
 from ..._result import CODES, RUNNING, Status
+
+# Other classes stop by their own tolerances, short of the last digits. They are at a minimum if it
+# lies within this share of each parameter's size, and the square of it of the loss's.
+_NEAR = 1e-3
 
 
 @dataclass(frozen=True)
@@ -128,23 +132,32 @@ class _Run:
         # A trial belongs to an iteration that is under way, which may be finished.
         budget = replace(self._budget, last_iteration=math.inf) if trial else self._budget
         progress = Progress(first.loss, point.loss, point.grad_norm, math.inf if stalled else 0.0)
-        status = stop_reason(budget, objective, point, progress, self._goal)
-        claims = status == CODES[Status.CONVERGED] and budget.limits.default_test
-        if claims and not self._upheld(point, progress):
-            status = CODES[Status.STALLED] if stalled else budget.status(objective)
+        claimed = stop_reason(budget, objective, point, progress, self._goal)
+        status = claimed.status
+        if claimed.awaits_verdict:
+            otherwise = CODES[Status.STALLED] if stalled else budget.status(objective)
+            status = CODES[Status.CONVERGED] if self._at_minimum(point, stalled) else otherwise
         # A line search may yet recover from a trial point that is not finite.
         may_recover = trial and status == CODES[Status.NON_FINITE] and not objective.spent()
         if status != RUNNING and not may_recover:
             raise _Stop(Outcome(point, status))
         return point
 
-    def _upheld(self, point: Point, progress: Progress) -> bool:
-        """Return the verdict on a small gradient. After a refuted one, the next must be half it."""
-        if not progress.stalled and point.grad_norm > 0.5 * self._refuted_norm:
+    def _at_minimum(self, point: Point, stalled: bool) -> bool:
+        """Return whether Newton steps converge close to ``point``. The class does not get them.
+
+        After a small gradient has been refuted, the next to be examined must be half as large.
+        """
+        if not stalled and point.grad_norm > 0.5 * self._refuted_norm:
             return False
-        self._refuted_norm = point.grad_norm
-        floor = Floor.of(point, progress.first_loss)
-        return bool(lower_point(self._objective, point, floor, True)[2] == math.inf)
+        assert self._first is not None
+        self._refuted_norm, origin = point.grad_norm, Origin(self._first.x, self._first.loss)
+        end = polish(self._objective, point, origin)
+        sizes = torch.maximum(end.point.x.abs(), (end.point.x - origin.x).abs())
+        near = ((end.point.x - point.x).abs() <= _NEAR * sizes).all()
+        left, gain = point.loss - end.point.loss, origin.loss - end.point.loss
+        low = left <= _NEAR**2 * max(float(gain), abs(float(end.point.loss)))
+        return bool(end.status == CODES[Status.CONVERGED] and near and low)
 
     def _stalled_by_loss_tol(self, point: Point) -> Point | None:
         """Return the end of the iteration that has just finished, if it gained below loss_tol."""

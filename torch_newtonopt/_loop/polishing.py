@@ -1,0 +1,226 @@
+"""Decides whether a point is a minimum, by taking Newton steps from it until they end.
+
+A small gradient proves nothing, as its size depends on the units. Newton's step does not, and it
+estimates the way that is left. The Hessian only proposes that step: real losses and gradients
+decide whether it is taken. The steps end in one of four ways.
+
+converged           The step is negligible, or it fails while rounding explains what it promised.
+stalled             It fails although it promised more, or it leads on to infinity.
+running             The steps do not shrink, but they lower the loss: the minimum is far away.
+evaluation limit    ``max_eval`` is used up.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._batch.records import Collector, only_where, select, take
+from .._batch.rows import (
+    Column,
+    Flag,
+    Number,
+    add,
+    all_,
+    any_,
+    clamp,
+    column,
+    divide,
+    dot,
+    finite,
+    flags,
+    indices,
+    magnitude,
+    maximum,
+    measure,
+    minimum,
+    not_,
+    numbers,
+    sqrt,
+    where,
+)
+from .._curvature.newton_step import NewtonStep, newton_step
+from .._objectives.base import Objective
+from .._objectives.point import Point, rounding_noise
+from .._result import CODES, RUNNING, Status
+from .._rounding import LONG_SUM, SHORT_FORMULA
+from .convergence import running_away
+
+# A move below the first share of a parameter's size is not worth making. One below the second ends
+# the steps if the loss cannot show its effect.
+_NEGLIGIBLE = {torch.float32: 1e-7, torch.float64: 1e-12}
+_SMALL = {torch.float32: 1e-3, torch.float64: 1e-7}
+_HIDDEN = 1e3  # times the rounding of the loss: a decrease that its cancelling terms may hide
+# A loss that tends to zero can always fall by a share of itself. It has got there at this power of
+# eps times the first loss, where residuals have one and a half times the digits of the dtype.
+_VANISHED = 3
+_CREEP = 1e-8  # of the loss: a smaller gain is that of saturated units, and no reason to go on
+# Toward a minimum each step is below this share of the last, and toward infinity it is not.
+_SHRINKING, _MOST_SLOW_STEPS, _MOST_STEPS = 0.8, 2, 12
+
+# A search ends where the slope is below the first share of that at its start. Where the loss is
+# lost in rounding, the second share shows a decrease.
+_FLAT, _EASED = 0.1, 0.5
+_LEAST_GROWTH, _MOST_GROWTH, _CUT, _MOST_TRIALS = 2.0, 1e3, 0.1, 12
+_BORNE_OUT = 4.0  # a decrease beyond this multiple of what the slopes allow is noise
+
+
+@dataclass
+class Origin:
+    """Where a run began on the present data. The way from there gives each parameter a scale."""
+
+    x: Tensor
+    loss: Number
+
+
+@dataclass
+class Polished:
+    point: Point
+    status: Number
+    on_plateau: Flag = False
+
+
+@dataclass
+class _Steps:
+    """The Newton steps of each start so far."""
+
+    origin: Origin
+    first_loss: Number  # before the first of them
+    length: Number = math.inf  # of the last one, relative to the parameters' sizes
+    slow: Number = 0.0  # how many were not much shorter than the one before
+    running_away: Flag = False  # the last one
+
+
+def polish(objective: Objective, point: Point, origin: Origin) -> Polished:
+    """Return where the Newton steps from ``point`` end, and the code of the status there."""
+    ends, steps = Collector(Polished(point, RUNNING), point.x), _Steps(origin, point.loss)
+    rows: Column | None = None  # the starts that are still stepping, unless all are
+    for count in range(1, _MOST_STEPS + 1):
+        end, finished = _step(objective, point, steps, last=count == _MOST_STEPS)
+        point = end.point
+        if any_(finished):
+            ends.put(end, finished, rows)
+            if all_(finished):
+                break
+            keep = indices(not_(finished))
+            objective, point, steps = take([objective, point, steps], keep)
+            rows = keep if rows is None else rows[keep]
+    return ends.collect()
+
+
+def _step(objective: Objective, point: Point, steps: _Steps, last: bool) -> tuple[Polished, Flag]:
+    """Take one Newton step. Return the point after it, and the starts whose status is now known."""
+    origin, x = steps.origin, point.x
+    if all_(objective.spent()):
+        return Polished(point, CODES[Status.EVALUATION_LIMIT]), True
+    travel, gain = (x - origin.x).abs(), maximum(origin.loss - point.loss, 0.0)
+    sizes = torch.maximum(x.abs(), travel)
+    calls_before = objective.counters.get("n_eval")
+    newton = newton_step(objective, point, travel, gain)
+    # Without autograd's second derivatives, the step has taken evaluations that may have run out.
+    cut_short = objective.spent() & (objective.counters.get("n_eval") > calls_before + 1)
+
+    def within(shares: dict[torch.dtype, float], size: Tensor) -> Flag:
+        allowed = shares[point.precision] * size + SHORT_FORMULA * point.eps * x.abs()
+        return flags((newton.vector.abs() <= allowed).all(1))
+
+    vanished = (gain > 0) & (magnitude(point.loss) <= point.eps**_VANISHED * magnitude(origin.loss))
+    vanished = vanished & (newton.decrease <= LONG_SUM * point.eps * gain)
+    vanished = vanished & not_(steps.running_away)
+    settled = within(_NEGLIGIBLE, torch.minimum(x.abs(), travel))
+    settled = settled | (within(_SMALL, travel) & (newton.decrease <= rounding_noise(point)))
+    settled = ((settled & not_(newton.saddle)) | vanished) & not_(cut_short)
+
+    length = numbers((newton.vector.abs() / sizes).nan_to_num_(0.0, math.inf).amax(1))
+    steps.slow, steps.length = steps.slow + (length > _SHRINKING * steps.length), length
+    new, moved = _search(objective, point, newton, gain, not_(settled))
+    steps.running_away = where(moved, running_away(point, new), steps.running_away)
+
+    hidden = (newton.decrease <= _hidden_decrease(point, newton)) & not_(steps.running_away)
+    explained = within(_SMALL, sizes) | hidden
+    gained = steps.first_loss - new.loss > _CREEP * newton.level
+    gives_up = not_(moved) | (steps.slow >= _MOST_SLOW_STEPS) | last
+    minimum_found = settled | (gives_up & explained & not_(moved & gained))
+    suspect = minimum_found & not_(vanished)
+    plateau = _on_plateau(objective, new, newton, origin, suspect)
+
+    status = where(moved & gained & not_(steps.running_away), RUNNING, CODES[Status.STALLED])
+    status = where(minimum_found & not_(plateau), CODES[Status.CONVERGED], status)
+    out_of_calls = objective.spent() & not_(settled)
+    status = where(out_of_calls, CODES[Status.EVALUATION_LIMIT], status)
+    return Polished(new, status, plateau), settled | gives_up | out_of_calls
+
+
+def _rounding_of_x(point: Point, newton: NewtonStep) -> Number:
+    """Return the loss that the rounding of ``x`` leaves in a fit that would be exact."""
+    rounding = LONG_SUM * point.eps * point.x
+    return dot(newton.stiffness * rounding, rounding)
+
+
+def _hidden_decrease(point: Point, newton: NewtonStep) -> Number:
+    """Return the decrease that may be lost in the loss's terms, or in the rounding of ``x``."""
+    return _HIDDEN * LONG_SUM * point.eps * newton.level + _rounding_of_x(point, newton)
+
+
+def _search(
+    objective: Objective, start: Point, newton: NewtonStep, gain: Number, going: Flag
+) -> tuple[Point, Flag]:
+    """Search along the step for the ``going`` starts. Return the best points, and who has moved.
+
+    A trial counts if it lowers the loss. If rounding hides the change, it counts if the slope has
+    eased. Trials grow for as long as the slope has not, and are bisected once one is too long.
+    """
+    best, noise = start, rounding_noise(start)
+    moved: Flag = False
+    low: Number = 0.0
+    high: Number = math.inf
+    # Without curvature the step is huge, but a loss can seldom lose more than its own size.
+    length = minimum(divide(magnitude(start.loss) + gain, newton.decrease), 1.0)
+    length = where(length > 0, length, 1.0)
+    for _ in range(_MOST_TRIALS):
+        if not any_(going := going & not_(objective.spent())):
+            break
+        x = add(start.x, length, newton.vector)
+        trial = only_where(going, start, Objective.point, objective, x)
+        move, decrease = trial.x - start.x, start.loss - trial.loss
+        near, far = (-slope for slope in measure((start.grad, move), (trial.grad, move)))
+        no_higher = (trial.loss <= best.loss + noise) & finite(trial.loss + trial.grad_norm)
+        lower = (decrease > noise) & (decrease <= _BORNE_OUT * maximum(near, far))
+        eased = (magnitude(decrease) <= noise) & (magnitude(far) < _EASED * near)
+        good = going & no_higher & (lower | eased)
+        best, moved = select(good, trial, best), moved | good
+
+        too_short = no_higher & (far > _FLAT * near)
+        low, high = where(too_short, length, low), where(too_short, high, length)
+        to_zero_slope = where(far < near, divide(near, near - far), math.inf)
+        longer = length * clamp(to_zero_slope, _LEAST_GROWTH, _MOST_GROWTH)
+        shorter = where(low > 0, sqrt(low * high), _CUT * high)
+        length = where(finite(high), shorter, longer)
+        going = going & not_(moved & finite(high)) & flags(move.any(1))
+    return best, moved
+
+
+def _on_plateau(
+    objective: Objective, point: Point, newton: NewtonStep, origin: Origin, asked: Flag
+) -> Flag:
+    """Return whether some parameters have lost their effect on the loss, as a huge rate does.
+
+    That is so if the loss stays when they travel on as far again, but changes when they go back.
+    """
+    way, least = point.x - origin.x, _CREEP * newton.level + rounding_noise(point)
+    # One that has hardly moved, but has a slope, may have been on its plateau from the start.
+    way = point.x.where((point.grad != 0) & (point.x.abs() > way.abs()), way)
+    faded = (newton.stiffness * way * way <= column(least, way)) & newton.free & (way != 0)
+    inexact = newton.level > _rounding_of_x(point, newton)
+    plateau = asked & inexact & flags(faded.any(1))
+
+    def change(sign: int) -> Number:
+        x = point.x + sign * way * faded
+        asked_now = plateau & not_(objective.spent())
+        return only_where(asked_now, point, Objective.point, objective, x).loss - point.loss
+
+    if any_(plateau):
+        plateau = plateau & (change(1) <= least)
+        plateau = plateau & (objective.spent() | not_(magnitude(change(-1)) <= least))
+    return plateau
