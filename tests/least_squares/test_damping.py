@@ -11,17 +11,13 @@ FACTORS = {0.0: 2, 0.25: 1.125, 0.5: 1, 0.75: 0.875, 0.99: 1 / 3, 1 - 1e-4: 0.1,
 
 @pytest.mark.parametrize("regime", [FIT, NETWORK])
 def test_the_factor_follows_the_gain_ratio(regime):
-    factors = after_success(1.0, np.array([*FACTORS])[:, None], False, 0.0, regime)
+    factors = after_success(1.0, np.array([*FACTORS])[:, None], 0.0, regime)
     assert factors[:, 0].tolist() == pytest.approx([*FACTORS.values()])
 
 
-def test_a_gain_ratio_that_is_rounding_counts_as_good():
-    assert after_success(3.0, 0.0, True, 0.0, FIT) == pytest.approx(1)
-
-
 def test_only_a_network_is_cautious_after_a_failure():
-    assert after_success(1.0, 1.0, False, 1.0, NETWORK) == 0.8
-    assert after_success(1.0, 1.0, False, 1.0, FIT) == 0.01
+    assert after_success(1.0, 1.0, 1.0, NETWORK) == 0.8
+    assert after_success(1.0, 1.0, 1.0, FIT) == 0.01
 
 
 def test_failures_in_a_row_raise_it_ever_faster():
@@ -29,4 +25,4 @@ def test_failures_in_a_row_raise_it_ever_faster():
 
 
 def test_it_never_underflows():
-    assert after_success(1e-323, 1.0, False, 0.0, FIT) > 1e-300
+    assert after_success(1e-323, 1.0, 0.0, FIT) > 1e-300

@@ -7,7 +7,6 @@ The residuals' rounding is about ``ε ‖J diag(x)‖``, unless some ``xᵢ`` is
 subtracts exactly. So that figure may excuse a step that has failed, but never one that is untried.
 """
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,7 +21,6 @@ from .._batch.rows import (
     inner,
     magnitude,
     maximum,
-    norm,
     numbers,
     read,
     sqrt,
@@ -41,9 +39,7 @@ _SMALL = {torch.float32: 1e-3, torch.float64: 1e-7}
 # A stalled run cannot be expected to find a decrease below these multiples of the loss's rounding:
 # by the whole step, and by the step of one parameter alone.
 _HIDDEN_DECREASE, _HIDDEN_DECREASE_OF_ONE = 1e3, 1e2
-# A column has merged with the others if its pivot has lost six digits, from one that lay three
-# digits above the factorisation's resolution.
-_PIVOT_LOSS, _CLEAR_PIVOT = 1e-6, 1e3
+_VANISHED = 3  # the power of eps, times the largest squared residual norm, at which a loss is zero
 _DEPENDENT = 2 / 3  # the power of eps below which a pivot shows that the columns are dependent
 # A parameter whose whole value moves the residuals by more than this many times their largest norm
 # is mostly an offset.
@@ -61,9 +57,8 @@ class RoundingLimits:
 
     residual_norm: Number  # of the weighted residuals
     residual_rounding: Number  # how far the rounding of x may move them
-    vanished: Flag  # they are zero, on the scale of the run
     rank_deficient: Flag  # the nonzero columns of J are dependent; only QR can tell
-    pivots: Tensor | None  # under QR: each column's sine to those before it, in order of size
+    vanished: Flag  # the loss is zero, on the scale of the run
     sizes: Tensor  # |x|, without offsets
     invisible: Tensor  # the moves of the parameters that are lost in rounding
     negligible: float  # the share of its size by which a parameter's move is not worth making
@@ -96,21 +91,16 @@ def rounding_limits(point: Point, model: Model, memory: Memory) -> RoundingLimit
     memory.largest_residual_norm = maximum(seen, memory.largest_residual_norm)
     memory.largest_columns = _larger(memory.largest_columns, model.columns)
     memory.largest_x = _larger(memory.largest_x, values)
-    memory.largest_pivots = None if pivots is None else _larger(memory.largest_pivots, pivots)
 
-    effects = without_offsets(effects, memory)
-    # A move is lost in the parameter's own rounding, or in that of the residuals.
-    drowned = (_row_norms(effects) / lengths).nan_to_num_(0.0, 0.0)
-    invisible = torch.add(values, drowned, alpha=SHORT_FORMULA)
-    invisible = invisible.add_(memory.largest_x, alpha=eps**0.5).mul_(eps)
+    # At a singular minimum at zero, x only halves with each step, and no step is ever negligible.
+    vanished = magnitude(point.loss) <= eps**_VANISHED * memory.largest_residual_norm**2
     return RoundingLimits(
         residual_norm,
         SHORT_FORMULA * eps * total_effect,
-        _vanished(residual_norm, eps, model, memory),
         dependent[0] > 0 if dependent else False,
-        pivots,
-        torch.fmin(values, effects / lengths),
-        invisible,
+        vanished,
+        torch.fmin(values, without_offsets(effects, memory) / lengths),
+        eps * values,
         _NEGLIGIBLE[point.precision],
     )
 
@@ -124,32 +114,18 @@ def _larger(old: Tensor | None, new: Tensor) -> Tensor:
 
 
 def _pivots(model: Model, lengths: Tensor) -> Tensor | None:
-    """Return the sorted ``|Rᵢᵢ| / ‖Jᵢ‖`` of ``J = QR``, or None under another solver."""
+    """Return ``|Rᵢᵢ| / ‖Jᵢ‖`` of ``J = QR``, or None under another solver."""
     if not isinstance(model.system, Triangular):
         return None
     diagonal = model.system.matrix.diagonal(dim1=1, dim2=2)
     pivots = torch.addcmul(model.diagonal, diagonal, diagonal).sqrt_().div_(lengths)
-    return pivots.nan_to_num_(0.0).sort()[0]
-
-
-def _vanished(residual_norm: Number, eps: float, model: Model, memory: Memory) -> Flag:
-    """Return whether the residuals are zero, compared with the largest effects of the parameters.
-
-    At a singular minimum at zero, ``x`` only halves with each step, and no step is ever negligible.
-    """
-    most = _OFFSET * math.sqrt(model.columns.shape[1]) * memory.largest_residual_norm
-    if model.partial or not any_(residual_norm <= eps**1.5 * most):
-        return False
-    assert memory.largest_x is not None
-    effects = without_offsets(model.columns.sqrt() * memory.largest_x, memory)
-    return (residual_norm <= eps**1.5 * norm(effects)) & (numbers(model.diagonal.amax(1)) == 0)
+    return pivots.nan_to_num_(0.0)
 
 
 def judge(
     point: Point,
     model: Model,
     limits: RoundingLimits,
-    memory: Memory,
     fixed_diagonal: Tensor,
     least: Tensor,
 ) -> Convergence:
@@ -175,20 +151,12 @@ def judge(
     twice_decrease, beyond_small, beyond_negligible = read(
         inner(g, d), limits.excess(d, _SMALL[dtype]), limits.excess(d)
     )
-    decrease, small = magnitude(0.5 * twice_decrease), (beyond_small <= 0) | limits.vanished
+    decrease, small = magnitude(0.5 * twice_decrease), beyond_small <= 0
     settled = (beyond_negligible <= 0) | limits.vanished
     settled = settled | (small & (decrease <= noise) & (dtype is torch.float64))
-    unprofitable = small | (decrease <= _HIDDEN_DECREASE * noise + floor * floor)
+    unprofitable = settled | small | (decrease <= _HIDDEN_DECREASE * noise + floor * floor)
     if not model.system.exact:  # d may fall short, so it counts only beside the real gradient
         return Convergence(False, unprofitable)
-    if limits.pivots is None or memory.largest_pivots is None or model.partial:
-        return Convergence(settled, unprofitable | stationary())  # the matrix need not determine x
-    determined = (limits.residual_norm <= floor) | limits.vanished
-    determined = determined | _keeps_rank(limits.pivots, memory.largest_pivots, resolution)
-    return Convergence(settled & determined, unprofitable & determined)
-
-
-def _keeps_rank(pivots: Tensor, largest: Tensor, resolution: float) -> Flag:
-    """Return whether no two terms have merged, and no parameter has run off to a plateau."""
-    lost = (pivots < _PIVOT_LOSS * largest) & (largest > _CLEAR_PIVOT * resolution**0.5)
-    return numbers(lost.any(1)) == 0
+    if not isinstance(model.system, Triangular) or model.partial:  # the matrix need not determine x
+        return Convergence(settled, unprofitable | stationary())
+    return Convergence(settled, unprofitable)

@@ -9,7 +9,7 @@ Nielsen's least factor is 1/3. Where the model is all but exact, as in a linear 
 ``10 √|1 − ρ|``, down to 1/100. If a failure has just raised the damping of a network, it is 0.8.
 """
 
-from .._batch.rows import Flag, Number, clamp, magnitude, maximum, sqrt, where
+from .._batch.rows import Number, clamp, magnitude, maximum, sqrt, where
 from .regimes import Regime
 
 _NIELSEN, _LEAST_FACTOR = 1 / 3, 1e-2
@@ -17,16 +17,11 @@ _FACTOR_PER_MODEL_ERROR = 10  # times √|1 − ρ|, which reaches 1/3 at an err
 _SMALLEST_DAMPING = 1e-290  # which can still be multiplied without underflow
 
 
-def after_success(
-    damping: Number, gain_ratio: Number, below_rounding: Flag, failures: Number, regime: Regime
-) -> Number:
-    """Return the next ``λ`` after a step that was accepted at the last of ``failures + 1`` tries.
-
-    The gain ratio of a step that is ``below_rounding`` says nothing, so it counts as a good one.
-    """
+def after_success(damping: Number, gain_ratio: Number, failures: Number, regime: Regime) -> Number:
+    """Return the next ``λ`` after a step that was accepted after so many ``failures``."""
     rho = clamp(gain_ratio, 0.0, 2.0)
     least = clamp(_FACTOR_PER_MODEL_ERROR * sqrt(magnitude(1 - rho)), _LEAST_FACTOR, _NIELSEN)
-    factor = where(below_rounding, _NIELSEN, maximum(1 - (2 * rho - 1) ** 3, least))
+    factor = maximum(1 - (2 * rho - 1) ** 3, least)
     factor = where(failures > 0, maximum(factor, regime.least_factor_after_failure), factor)
     return maximum(damping * factor, _SMALLEST_DAMPING)
 

@@ -9,7 +9,7 @@ With ``M = JᵀJ + λD``, and ``r''`` the residuals' second derivative along ``v
 The first two lines are the geodesic acceleration of M. K. Transtrum and J. P. Sethna (arXiv
 1201.5885), which cancels the bending to second order. The third cancels the rest with the same
 factor of ``M``, which lets a network take far longer steps. Its calls also show the loss, so the
-corrections end once a step is good, and a step that is known to fail is not proposed.
+corrections end once a step is good.
 """
 
 import math
@@ -83,7 +83,6 @@ class Geodesic:
             better = not_(gain_ratio < best_ratio)
             best, best_ratio = where(better, step, best), where(better, gain_ratio, best_ratio)
             shrinking, last_norm = better & (norm < last_norm), norm
-            fallback = refused(best_ratio < 0, best)
-            step = where(going, where(shrinking, corrected, fallback), step)
+            step = where(going, where(shrinking, corrected, best), step)
             going = going & shrinking & (gain_ratio < _GOOD_GAIN_RATIO)
         return step

@@ -3,7 +3,7 @@
 Each parameter of a fit has a meaning and a unit of its own, and one bold step can send it to a
 plateau for good. A network's weights are alike, and others take the place of one that is lost. So
 a fit is damped in its own units, however many parameters it has. The linear solver differs too:
-``solvers/choice.py`` gives a fit the QR factorisation, whose pivots ``convergence.py`` tests.
+``solvers/choice.py`` gives a fit the QR factorisation, and with it more tests of rounding.
 """
 
 from collections.abc import Callable, Iterable

@@ -9,16 +9,13 @@ is worth its own Gauss–Newton step.
 import torch
 from torch import Tensor
 
-from .._batch.rows import Number, any_, divide, flags, mask, where
+from .._batch.rows import Number, divide, flags, where
 from .._objectives.point import Point
 from .convergence import RoundingLimits, without_offsets
 from .geodesic import Probe
 from .state import LevenbergMarquardtMemory as Memory
 
-# A parameter has started near zero if its own step, −gᵢ/‖Jᵢ‖², is this many times its size. The bar
-# is higher for a step that reverses its sign, which may only be making up for another parameter.
-_TINY, _TINY_IF_REVERSED = 1e3, 1e5
-_FADED = 1e15  # times the size, or 1: a longer step comes from a column that has all but vanished
+_TINY = 1e3  # a parameter has started near zero if its own step, −gᵢ/‖Jᵢ‖², is this times its size
 # A call tries the first share of that step, and must gain the second share of what it predicts.
 _TRIED_SHARE, _BORNE_OUT = 0.1, 0.5
 _RETRY = 1e4  # the growth of a column's square after which a step that failed is tried again
@@ -29,13 +26,11 @@ def note_tiny_starts(memory: Memory, point: Point, probe: Probe) -> None:
     """Find the parameters that have started far below their size, and note it in ``memory``.
 
     An amplitude of 1e-10 and the rate that it hides both ask for huge steps. A call for each
-    shows that only the amplitude's step is real. The other parameters wait until it has been taken.
+    shows that only the amplitude's step is real.
     """
     columns, largest_x = memory.largest_columns, memory.largest_x
     assert columns is not None
     assert largest_x is not None
-    if memory.waiting is not None and not memory.waiting.any():
-        memory.waiting = None
     if memory.retry_above is None:
         memory.retry_above = torch.zeros_like(columns)
     if memory.squared_sizes is None:
@@ -46,19 +41,14 @@ def note_tiny_starts(memory: Memory, point: Point, probe: Probe) -> None:
     if not suspects.logical_and_(columns > memory.retry_above).any():
         return
     steps = -point.grad / columns
-    plausible = (steps * point.x >= 0) | (steps.abs() > _TINY_IF_REVERSED * size)
-    plausible &= steps.abs() < _FADED * size.clamp_min(1)
-    tried, proved = suspects & plausible, torch.zeros_like(suspects)
-    for i in tried.any(0).nonzero().view(-1).tolist():
-        axis = tried & (torch.arange(steps.shape[1], device=steps.device) == i)
+    proved = torch.zeros_like(suspects)
+    for i in suspects.any(0).nonzero().view(-1).tolist():
+        axis = suspects & (torch.arange(steps.shape[1], device=steps.device) == i)
         step = steps.where(axis, 0)
         increase = probe(step, _TRIED_SHARE, flags(axis.any(1)))[1]
         proved |= axis & (increase < _BORNE_OUT * _TRIED_SHARE * point.grad * step)
     memory.squared_sizes = steps.square().where(proved, memory.squared_sizes)
     memory.retry_above = (_RETRY * columns).where(suspects & ~proved, memory.retry_above)
-    if any_(found := flags(proved.any(1))):
-        waiting = ~proved & mask(found, proved)
-        memory.waiting = waiting if memory.waiting is None else memory.waiting | waiting
 
 
 def damping_metric(scaling: str, memory: Memory) -> tuple[Tensor, Tensor]:

@@ -25,10 +25,8 @@ class LevenbergMarquardtMemory(SolverState):
     # The largest values that the run has seen.
     largest_columns: Tensor | None = None  # the diagonal of JᵀJ
     largest_x: Tensor | None = None  # |x|
-    largest_pivots: Tensor | None = None  # of the QR factorisation, in order of size
     largest_residual_norm: Number = 0.0
 
     # For parameters that start far below their size (see scaling.py).
     squared_sizes: Tensor | None = None  # of the steps that such parameters have proved to need
     retry_above: Tensor | None = None  # the largest_columns above which a step is tried again
-    waiting: Tensor | None = None  # the parameters that stay while such a one takes its step

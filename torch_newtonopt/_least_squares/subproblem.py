@@ -10,13 +10,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch.rows import Flag, Number, any_, inner, magnitude, mask, maximum, read, scale, where
+from .._batch.rows import Flag, Number, any_, inner, magnitude, mask, read, scale
 from .._objectives.domains import Domain
 from .._objectives.point import Point, rounding_noise
 from .convergence import RoundingLimits
 from .model import Model
 from .solvers.base import Factor
 from .solvers.bounded import step_within
+from .solvers.direct import Triangular
 
 # The share of the predicted decrease that may rest on moves which are too small for x to make.
 _LOST_SHARE = 0.01
@@ -58,12 +59,10 @@ class Subproblem:
             solution = self._solve(diagonal, either(self.held, lost))
         return solution
 
-    def is_below_rounding(self, solution: Solution, has_failed: Flag) -> Flag:
+    def is_below_rounding(self, solution: Solution) -> Flag:
         """Return whether rounding would hide the step, or the decrease that it predicts."""
-        limits = self.limits
-        noise = where(has_failed, limits.residual_rounding * limits.residual_rounding, 0.0)
-        hidden = magnitude(solution.predicted) <= maximum(noise, rounding_noise(self.point))
-        return hidden | solution.negligible | limits.vanished
+        hidden = magnitude(solution.predicted) <= rounding_noise(self.point)
+        return hidden | solution.negligible | self.limits.vanished
 
     def may_be_hidden(self, solution: Solution) -> Flag:
         """Return whether a fit's step could fail by the rounding of its residuals alone.
@@ -71,7 +70,7 @@ class Subproblem:
         In a line over Unix times, that is a millionth of the loss.
         """
         noise = self.limits.residual_rounding * self.limits.residual_norm
-        return self.limits.pivots is not None and solution.predicted <= noise
+        return isinstance(self.model.system, Triangular) and solution.predicted <= noise
 
     def _solve(self, diagonal: Tensor, held: Tensor | None) -> Solution:
         g, system = self.point.grad.to(self.metric), self.model.system
@@ -93,7 +92,7 @@ class Subproblem:
         v, rounding = solution.velocity, self.limits.residual_rounding
         least = _LOST_SHARE * solution.predicted
         possible = (rounding * rounding > least) & (solution.predicted > rounding_noise(self.point))
-        if self.limits.pivots is None or not any_(possible):
+        if not isinstance(self.model.system, Triangular) or not any_(possible):
             return None
         x, precision = self.point.x, self.point.precision
         lost = (x + v).to(precision) == x.to(precision)

@@ -48,8 +48,6 @@ from .._objectives.base import Objective
 from .._objectives.point import Point
 
 _FIRST_DAMPING = 1e-3  # as a share of the largest diagonal entry of D⁻¹JᵀJ
-# The same for the smallest entry. A lower λ would change no step, and take longer to raise again.
-_LEAST_DAMPING = 1e-30
 _MOST_FAILURES = 40  # at one point: they raise λ by 2^820, which is near the largest float
 # A λ that leaves no visible step, away from a minimum, is multiplied by this up to so many times.
 _RELEASE, _MOST_RELEASES = 1e-4, 8
@@ -114,14 +112,13 @@ class LevenbergMarquardtRule(Rule[_Memory]):
             memory.damping = where(memory.damping > 0, memory.damping, first)
         # Dependent columns need λDᵢ ≥ μ ‖Jᵢ‖ √Dᵢ. Below μ √smallest, λ itself has no effect.
         mu = damping_against_drift(point, limits, extent)
-        memory.damping = maximum(_LEAST_DAMPING * smallest + mu * sqrt(smallest), memory.damping)
+        memory.damping = maximum(mu * sqrt(smallest), memory.damping)
         floor = scale(diagonal.sqrt_().mul_(metric), mu) if any_(mu > 0) else None
 
-        # Bounds and the closure pin some parameters, and others wait for a tiny one to grow.
         fixed_diagonal = _fixed_diagonal(memory, point, model)
         if (pinned := either(objective.held(point), model.still)) is not None:
             fixed_diagonal = stiffened(fixed_diagonal, pinned)
-        held = either(either(point.held, model.still), memory.waiting)
+        held = either(point.held, model.still)
         domain = objective.domain
         return Subproblem(point, model, metric, extent, fixed_diagonal, floor, held, domain, limits)
 
@@ -134,7 +131,7 @@ class LevenbergMarquardtRule(Rule[_Memory]):
         if problem.least_damping is not None:
             least = least + problem.least_damping
         convergence = judge(
-            problem.point, problem.model, problem.limits, memory, problem.fixed_diagonal, least
+            problem.point, problem.model, problem.limits, problem.fixed_diagonal, least
         )
         memory.converged = memory.below_rounding & convergence.if_stalled
         finished = memory.below_rounding & convergence.at_once & (self.grad_tol is None)
@@ -167,12 +164,8 @@ class LevenbergMarquardtRule(Rule[_Memory]):
     def update(self, memory: _Memory, step: Step) -> None:
         gain_ratio = divide(step.old.loss - step.new.loss, memory.predicted)
         regime = self.linearizer.regime
-        memory.damping = damping.after_success(
-            memory.damping, gain_ratio, memory.below_rounding, memory.failures, regime
-        )
+        memory.damping = damping.after_success(memory.damping, gain_ratio, memory.failures, regime)
         memory.failures = 0.0
-        if memory.waiting is not None:
-            memory.waiting = torch.zeros_like(memory.waiting)
         if memory.secant is not None:
             s, y = step.pair()
             quotient = (y / s).to(memory.secant)
@@ -190,7 +183,7 @@ class LevenbergMarquardtRule(Rule[_Memory]):
         if any_(memory.below_rounding | (memory.failures >= _MOST_FAILURES)):
             memory.damping, memory.largest_columns = 0.0, None
         memory.failures, memory.below_rounding, memory.converged = 0.0, False, False
-        memory.largest_pivots = memory.retry_above = memory.waiting = None
+        memory.retry_above = None
         memory.largest_residual_norm, memory.bending = 0.0, math.inf
 
     def converged_if_stalled(self, memory: _Memory) -> Flag:
@@ -226,5 +219,5 @@ def _solve_and_note(memory: _Memory, problem: Subproblem) -> Solution:
     solution = problem.solve(memory.damping)
     solution.factor.advise(memory)
     memory.predicted = solution.predicted
-    memory.below_rounding = problem.is_below_rounding(solution, memory.failures > 0)
+    memory.below_rounding = problem.is_below_rounding(solution)
     return solution

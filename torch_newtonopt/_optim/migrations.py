@@ -9,21 +9,23 @@ VERSION = 4
 
 Run = dict[str, Any]
 
-# The fields that version 4 renames, by the part of the run that holds them.
-_RENAMED_IN_4 = {
+# The fields that version 4 renames, by the part of the run that holds them. None drops one.
+_RENAMED_IN_4: dict[str, dict[str, str | None]] = {
     "progress": {
         "ceiling": "first_loss",
         "idle": "idle_steps",
         "fresh": "empty_memory",
         "escapes": "runaway_steps",
         "since_nan": "steps_since_nan",
+        "cleared": None,  # the outcome of a weaker verdict, which is given anew
     },
     "rule": {
         "columns": "largest_columns",
-        "pivots": "largest_pivots",
+        "pivots": None,  # the verdict has taken over the test that needed them
         "misfit": "largest_residual_norm",
         "typical": "squared_sizes",
         "refuted": "retry_above",
+        "waiting": None,  # it held for one iteration
         "mirrors": "reflectors",
         "informed": "has_pair",
         "s_size": "s_norm",
@@ -44,8 +46,8 @@ def migrated(run: Run, method: str) -> Run:
     return {**run, "version": VERSION}
 
 
-def _renamed(fields: dict[str, Any], names: dict[str, str]) -> dict[str, Any]:
-    return {names.get(name, name): value for name, value in fields.items()}
+def _renamed(fields: dict[str, Any], names: dict[str, str | None]) -> dict[str, Any]:
+    return {new: value for name, value in fields.items() if (new := names.get(name, name))}
 
 
 def _to_version_2(run: Run, method: str) -> Run:
@@ -60,10 +62,8 @@ def _to_version_2(run: Run, method: str) -> Run:
 
 
 def _to_version_3(run: Run, method: str) -> Run:
-    """Version 3 sorts LevenbergMarquardt's pivots, and keeps the norms of LkQN's pair."""
+    """Version 3 renames two fields, and keeps the norms of LkQN's pair."""
     memory = _renamed(run["rule"], {"faint": "below_rounding", "reach": "largest_x"})
-    if memory.get("pivots") is not None:
-        memory["pivots"] = memory["pivots"].sort()[0]
     if method == "LkQN" and memory["y"] is not None:
         memory.update({f"{name}_size": memory[name].cpu().double().norm().item() for name in "sy"})
     return {**run, "rule": memory}
@@ -71,6 +71,4 @@ def _to_version_3(run: Run, method: str) -> Run:
 
 def _to_version_4(run: Run, method: str) -> Run:
     run = _renamed(run, {"watch": "progress", "effort": "stall_options"})
-    # The verdict of version 3 was a weaker test, so it is given anew.
-    run["progress"] = {name: value for name, value in run["progress"].items() if name != "cleared"}
     return {**run, **{part: _renamed(run[part], names) for part, names in _RENAMED_IN_4.items()}}
