@@ -181,3 +181,23 @@ def test_a_float32_regression_on_offset_inputs(inputs, outputs):
     optimizer = no.LevenbergMarquardt(model.parameters(), max_iter=60)
     optimizer.step(lambda: (model(x.float() + 1000) - y).square().mean())
     assert optimizer.result.loss < 2e-4
+
+
+@pytest.mark.parametrize("stiffness", [1e6, 1e10])
+@pytest.mark.parametrize("excess", [torch.relu, lambda z: z.clamp(min=0)])
+def test_a_stiff_one_sided_penalty_is_no_wall(stiffness, excess):
+    t = torch.linspace(0, 10, 60, dtype=F64)
+    y = curves.exponentials(tensor(0.7, 1.25, 0.3, 0.25), t) + 0.01 * noise(60)
+
+    def loss(p):
+        area = p[0] / p[1] + p[2] / p[3]
+        return (curves.exponentials(p, t) - y).square().sum() + stiffness * excess(area - 1.6) ** 2
+
+    starts = tensor(0.5, 1, 0.5, 0.3) * (1 + 0.1 * noise(3, 4))
+    study, best = (
+        no.multistart(loss, starts, max_iter=150),
+        no.minimize(loss, starts[0], no.Broyden),
+    )
+    for result in (no.minimize(loss, starts[0], max_iter=150), *(study[i] for i in range(3))):
+        assert result.success
+        assert result.loss <= 1.0001 * best.loss

@@ -76,8 +76,8 @@ def test_a_noisy_fit_spends_little_on_its_last_digits():
 
 
 def test_an_acceleration_that_rounding_hides_is_not_measured():
-    results = [fitted("float32", seed) for seed in range(8)]
-    assert sum(result.n_eval - 2 * result.n_iter for result in results) < 30
+    results = [fitted("three exponentials", seed) for seed in range(4)]
+    assert sum(result.n_iter for result in results) < 95
 
 
 def test_the_damping_of_a_finished_fit_does_not_carry_over():

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._autograd.tape import Tape
 from .._batch.records import only_where, take
-from .._batch.rows import Column, Flag, add, all_, any_, flags, index, indices, not_
+from .._batch.rows import Column, Flag, add, all_, any_, flags, for_each, index, indices, not_
 from .._devices import widest
 from .._objectives.base import Objective
 from .._objectives.compiled import compiled_part
@@ -26,9 +26,10 @@ from .model import Model, Request, with_solver
 from .ranks import shared_model
 from .regimes import Regime, is_network
 from .router import Router, check_size
-from .solvers.base import SolverState
 from .solvers.direct import Direct
 from .squares.terms import find_squares
+from .state import LevenbergMarquardtMemory as Memory
+from .walls import with_barriers
 
 # A larger Jacobian's time goes to its arithmetic, which compiling does not shorten.
 _COMPILED_VALUES = 1 << 18
@@ -77,6 +78,7 @@ class _AcrossSteps:
     router: Router = field(default_factory=Router)
     audit: Audit = field(default_factory=Audit)
     outline: _Outline | None = None  # of the last model
+    one_sided: bool = False  # its barriers change with the run, which compiled code cannot follow
 
 
 class _Kept(NamedTuple):
@@ -119,13 +121,13 @@ class Linearizer:
     def needs_tape(self, objective: Objective) -> bool:
         """Return whether the next model needs a graph, since no compiled code gives it."""
         outline = self._lasting.outline
-        if outline is None or not outline.compilable:
+        if outline is None or not outline.compilable or self._lasting.one_sided:
             return True
         code = compiled_part(objective)
         return code is None or not code.offers("Jacobian")
 
     def linearize(
-        self, objective: Objective, point: Point, state: SolverState, max_size: int, rescales: bool
+        self, objective: Objective, point: Point, state: Memory, max_size: int, rescales: bool
     ) -> Model | None:
         """Return the model at ``point``, or None if ``max_eval`` forbids the call for it."""
         ids = objective.counters.ids
@@ -134,7 +136,7 @@ class Linearizer:
         model = old
         if not all_(known):
             sign, shared = float(objective.signed(1.0)), objective.ranks is not None
-            request = Request(sign, max_size, state, shared, rescales)
+            request = Request(sign, max_size, state, shared, rescales, state.predicted)
             model = self._fresh(objective, point, not_(known), request)
             if model is not None and old is not None:
                 model = _merged(model, index(indices(known), point.x), old)
@@ -193,6 +195,11 @@ class Linearizer:
             rows, self._tape = None, None
             objective.counters.add("n_eval")
 
+        if self._tape is not None and rows is not None:
+            decreases, own = np.zeros((len(self._tape.x), 1)), for_each(on_tape, len(rows))[:, 0]
+            decreases[rows[own]] = for_each(request.last_decrease, len(rows))[own]
+            request = replace(request, last_decrease=decreases)
+
         def use_tape() -> Tape | None:
             tape = self._tape or objective.record_loss(point.x)
             self._tape = None
@@ -220,6 +227,9 @@ class Linearizer:
         found = find_squares(tape, request.sign)
         if self._lasting.outline is None and not tape.batched:
             check_size(tape, found, request.max_size, request.shared)
+        self._lasting.one_sided = any(term.inactive_weights is not None for term in found)
+        if self._lasting.one_sided and (outline := self._lasting.outline) is not None:
+            found = with_barriers(found, outline.terms, request.last_decrease, len(tape.x))
         network = is_network(tape)
         storage = partial(request.storage, n=tape.x.shape[1], batched=tape.batched, network=network)
         linearization = self._lasting.router.linearize(tape, found, request.sign, storage)

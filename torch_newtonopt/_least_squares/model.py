@@ -7,6 +7,7 @@ hands the finished Jacobian to the solver.
 
 from dataclasses import dataclass
 
+from .._batch.rows import Number
 from .assembly import Storage
 from .jacobians.factored import FactoredJacobian
 from .jacobians.routes import Backward
@@ -51,6 +52,7 @@ class Request:
     solver_state: SolverState
     shared: bool = False  # each of several ranks holds some of the residuals
     rescales: bool = False  # the solver may scale the damping
+    last_decrease: Number = 0.0  # as the last proposal predicted it, for each start of the tape
 
     def size(self, terms: Terms, n: int, batched: bool, network: bool) -> Size:
         rotation = rotation_work(place for place, _ in terms.weights)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._autograd.graph import Graph, NoSecondDerivative, passes_through_single, survey
+from .._autograd.rectifiers import KeepingReluArguments
 from .._autograd.switches import twice_differentiable
 from .._autograd.tape import Tape
 from .._closures.diagnostics import Diagnostics
@@ -63,7 +64,10 @@ class FunctionObjective(PlainObjective):
         leaf = x.detach().requires_grad_()
         # Some ways to a Jacobian differentiate twice, which fused kernels forbid. On a CPU the
         # other ways still work, so the cost of the switch is saved there.
-        with twice_differentiable() if self.reader and not x.is_cpu else nullcontext():
+        with (
+            twice_differentiable() if self.reader and not x.is_cpu else nullcontext(),
+            KeepingReluArguments() if self.reader else nullcontext(),
+        ):
             losses = over_starts(self._loss, leaf, self._shape, self.each)
         if self.diagnostics.single is None and x.dtype is torch.float64 and losses.requires_grad:
             self.diagnostics.single = passes_through_single([losses], [leaf])
