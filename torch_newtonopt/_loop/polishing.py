@@ -104,7 +104,7 @@ def polish(objective: Objective, point: Point, origin: Origin) -> Polished:
             if all_(finished):
                 break
             keep = indices(not_(finished))
-            objective, point, steps = take([objective, point, steps], keep)
+            objective, point, steps = objective.take(keep), take(point, keep), take(steps, keep)
             rows = keep if rows is None else rows[keep]
     return ends.collect()
 
