@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 COUNTERS = ("n_iter", "n_loss", "n_grad", "n_hessian", "n_hvp", "n_eval")
 
@@ -65,12 +65,31 @@ def explained(status: Status, loss: float, nan_gradient: bool) -> str:
 _CUT_SHORT = (Status.STALLED, Status.ITERATION_LIMIT, Status.EVALUATION_LIMIT)
 
 
-class Term(NamedTuple):
-    """A part of the loss that ``LevenbergMarquardt`` has found, and the way to its Jacobian."""
-
+class _TermFields(NamedTuple):
     kind: str
     size: int  # the number of its residuals
     route: str
+
+
+class Term(_TermFields):
+    """A part of the loss that ``LevenbergMarquardt`` has found, and the way to its Jacobian.
+
+    It unpacks and compares as the tuple ``(kind, size, route)``. Beside those it has ``weight``,
+    the factor that the method gives the term, and ``loss``, the term's part of the user's loss.
+    """
+
+    weight: float = 1.0
+    loss: float = math.nan
+
+    def __new__(
+        cls, kind: str, size: int, route: str, weight: float = 1.0, loss: float = math.nan
+    ) -> Self:
+        term = super().__new__(cls, kind, size, route)
+        term.weight, term.loss = weight, loss
+        return term
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, weight={self.weight:.3g}, loss={self.loss:.3g})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +112,9 @@ class Result:
         method: The name of the optimizer class.
         solver: The linear solver of ``LevenbergMarquardt``'s last step: ``"QR"``,
             ``"normal matrix"``, ``"dual form"``, ``"principal columns"`` or ``"matrix-free"``.
+        damping: The ``λ`` of ``LevenbergMarquardt``'s next step. NaN for other methods.
+        gain_ratio: The decrease of the loss in its last step, over the decrease that its model
+            predicted. NaN for other methods.
     """
 
     x: Any = field(repr=False)
@@ -110,6 +132,8 @@ class Result:
     method: str = ""
     solver: str = ""
     _nan_gradient: bool = field(default=False, repr=False)
+    damping: float = field(default=math.nan, repr=False)
+    gain_ratio: float = field(default=math.nan, repr=False)
 
     @property
     def success(self) -> bool:

@@ -113,7 +113,7 @@ class Rule(ABC, Generic[M]):
         """The part of the rule that needs the autograd graph of each call, if it has one."""
         return None
 
-    def details(self) -> dict[str, Any]:
+    def details(self, memory: M) -> dict[str, Any]:
         """Return the fields of a ``Result`` that only this rule can fill."""
         return {}
 

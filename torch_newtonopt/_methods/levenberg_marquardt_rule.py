@@ -196,7 +196,7 @@ class LevenbergMarquardtRule(Rule[_Memory]):
     def reader(self) -> Linearizer:
         return self.linearizer
 
-    def details(self) -> dict[str, Any]:
+    def details(self, memory: _Memory) -> dict[str, Any]:
         return self.linearizer.details()
 
     def footprint(self, n: int) -> int:

@@ -80,7 +80,7 @@ def minimize(
     path: list[Result] = []
 
     def result_of(outcome: Outcome) -> Result:
-        result = report(outcome, objective, method=settings.name, **rule.details())
+        result = report(outcome, objective, method=settings.name, **rule.details(state.rule))
         return replace(result, x=start.restore(result.x.clone()))
 
     def so_far(point: Point) -> Result:

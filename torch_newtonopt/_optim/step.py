@@ -99,7 +99,8 @@ class Stepper:
             else:
                 objective.count_start()
                 outcome = Outcome(point, CODES[Status.NON_FINITE])
-            self.result = report(outcome, objective, method=method.name, **method.rule.details())
+            details = method.rule.details(method.rule.Memory() if state is None else state.rule)
+            self.result = report(outcome, objective, method=method.name, **details)
             return calls.first_loss
         except Exception:
             trial = plain.trial
