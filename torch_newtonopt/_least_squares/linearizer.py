@@ -176,7 +176,7 @@ class Linearizer:
             return _Outline.tensors(self._model(objective.record_loss(x), request))
 
         code = compiled_part(objective)
-        tensors = None if code is None else code.run("Jacobian", plain, point.x)
+        tensors = None if code is None else code.run_uncounted("Jacobian", plain, point.x)
         outline = self._lasting.outline
         if tensors is None or outline is None or not outline.compilable:
             return None

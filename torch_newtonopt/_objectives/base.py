@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._autograd.graph import Graph
 from .._autograd.tape import Tape
-from .._batch.rows import Column, Flag, Measured, Number
+from .._batch.rows import Column, Flag, Measured, Number, any_
 from .._closures.diagnostics import Diagnostics
 from .._closures.ranks import Ranks, shared
 from .counters import Counters
@@ -91,6 +91,13 @@ class Objective(ABC):
     def spent(self) -> Flag:
         """Return, for each start, whether ``max_eval`` allows no further call."""
         return self.limit is not None and self.counters.get("n_eval") >= self.limit
+
+    def count_call(self) -> bool:
+        """Count one more call for every start if ``max_eval`` allows it, and return whether so."""
+        if any_(self.spent()):
+            return False
+        self.counters.add("n_eval")
+        return True
 
     def signed(self, value: T) -> T:
         """Convert a loss or a gradient between the user's sign and the one that is minimized."""

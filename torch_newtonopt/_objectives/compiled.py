@@ -51,8 +51,18 @@ class Compiled(Wrapper):
         return self._programs.offers(name)
 
     def run(self, name: str, plain: Callable[..., Any], *given: Tensor) -> Any:
-        """Return ``plain(objective, *given)`` from compiled code, or None if there is none."""
+        """Return ``plain(objective, *given)`` from compiled code, or None if there is none.
+
+        The caller has counted one evaluation, which covers a real call that records the program.
+        """
         return self._programs.other(name, self.inner, plain, *given)
+
+    def run_uncounted(self, name: str, plain: Callable[..., Any], *given: Tensor) -> Any:
+        """Do what ``run`` does, for a caller that has counted no evaluation.
+
+        Compiled code is free. A real call is counted here, and is not made beyond ``max_eval``.
+        """
+        return self._programs.other(name, self.inner, plain, *given, may_call=self.count_call)
 
     def hessian(self, x: Tensor) -> CompiledGraph | None:
         """Return what can stand in for ``record(x)``, or None if the gradient is not compiled."""

@@ -157,11 +157,19 @@ class Programs:
         refused = self._others.setdefault(name, _CompiledFunction()).refused
         return self._gradient.program is not None and not refused
 
-    def other(self, name: str, objective: Traceable, plain: Plain, *given: Tensor) -> Any:
+    def other(
+        self,
+        name: str,
+        objective: Traceable,
+        plain: Plain,
+        *given: Tensor,
+        may_call: Callable[[], bool] = lambda: True,
+    ) -> Any:
         """Return ``plain(objective, *given)`` for a function other than the gradient, or None.
 
         The first call under a ``name`` is real, and is compiled for the later ones. None means that
         there is no program for these arguments, and that the caller must compute the results.
+        ``may_call`` is asked before a real call.
         """
         if not self.offers(name):
             return None
@@ -169,6 +177,8 @@ class Programs:
         program = shortcut.program
         if program is not None and ((results := program(*arguments)) or program.trace.batched):
             return results
+        if not may_call():
+            return None
         results, trace = _traced(objective, plain, given)
         shortcut.refused = isinstance(trace, Untraceable)
         try:
