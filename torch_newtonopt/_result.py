@@ -3,7 +3,12 @@
 import math
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+from ._plots import plot_history
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 COUNTERS = ("n_iter", "n_loss", "n_grad", "n_hessian", "n_hvp", "n_eval")
 
@@ -19,6 +24,8 @@ class Status(StrEnum):
     NON_FINITE = "non-finite"
     STOPPED = "stopped"
     RUNNING = "running"
+    TIME_LIMIT = "time limit"
+    VALIDATION_STALLED = "validation stalled"
 
 
 # The loop and the study checkpoints hold a status as its position here.
@@ -41,6 +48,11 @@ MESSAGES = {
     ),
     Status.STOPPED: "The callback raised StopIteration.",
     Status.RUNNING: "The run had not ended at this point.",
+    Status.TIME_LIMIT: "The run used max_time seconds; more may lower the loss.",
+    Status.VALIDATION_STALLED: (
+        "Later iterations gained nothing on the validation value, so the run has gone back to "
+        "the best point. If that came too early, raise patience."
+    ),
 }
 _GRADIENT_REMEDY = (
     "The usual causes are a root, a norm or a power of zero, and a NaN that nansum or where hides "
@@ -62,7 +74,7 @@ def explained(status: Status, loss: float, nan_gradient: bool) -> str:
     )
 
 
-_CUT_SHORT = (Status.STALLED, Status.ITERATION_LIMIT, Status.EVALUATION_LIMIT)
+_CUT_SHORT = (Status.STALLED, Status.ITERATION_LIMIT, Status.EVALUATION_LIMIT, Status.TIME_LIMIT)
 
 
 class _TermFields(NamedTuple):
@@ -94,7 +106,7 @@ class Term(_TermFields):
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """The last accepted point of a run.
+    """The last accepted point of a run, or with ``validation`` the best one once the run is over.
 
     Attributes:
         x: The point: in the form of ``x0`` from ``minimize``, flat from an optimizer.
@@ -107,7 +119,8 @@ class Result:
         n_hessian: Dense Hessians, or Jacobians.
         n_hvp: Hessian-vector products outside dense Hessians.
         n_eval: Evaluations of the closure or function, compiled ones included.
-        history: With ``minimize(history=True)``, the result at the start and after each step.
+        history: With ``history=True``, the result at the start and after each iteration. An
+            optimizer's covers all of its steps, and has None for each ``x``.
         terms: The squares that ``LevenbergMarquardt`` last found in the loss.
         method: The name of the optimizer class.
         solver: The linear solver of ``LevenbergMarquardt``'s last step: ``"QR"``,
@@ -115,6 +128,11 @@ class Result:
         damping: The ``λ`` of ``LevenbergMarquardt``'s next step. NaN for other methods.
         gain_ratio: The decrease of the loss in its last step, over the decrease that its model
             predicted. NaN for other methods.
+        time: The seconds since ``minimize`` was called, or those spent in an optimizer's steps
+            since it was made or loaded. NaN in a study.
+        validation: The value of the ``validation`` function at ``x``. NaN without one.
+        step_length: The Euclidean length of the step that led to ``x``. It is measured only with
+            ``validation``, ``callback``, ``history`` or ``progress``, and is otherwise NaN.
     """
 
     x: Any = field(repr=False)
@@ -134,6 +152,9 @@ class Result:
     _nan_gradient: bool = field(default=False, repr=False)
     damping: float = field(default=math.nan, repr=False)
     gain_ratio: float = field(default=math.nan, repr=False)
+    time: float = field(default=math.nan, repr=False)
+    validation: float = field(default=math.nan, repr=False)
+    step_length: float = field(default=math.nan, repr=False)
 
     @property
     def success(self) -> bool:
@@ -144,6 +165,14 @@ class Result:
     def message(self) -> str:
         """The status in words, with the usual remedy where there is one."""
         return explained(self.status, self.loss, self._nan_gradient)
+
+    def plot(self, against: str = "n_iter") -> "Figure":
+        """Plot the history with matplotlib, and return the figure.
+
+        Args:
+            against: The horizontal axis: ``"n_iter"``, ``"n_eval"`` or ``"time"``.
+        """
+        return plot_history(self.history, against)
 
 
 class ShortOfTarget(Result):

@@ -4,22 +4,25 @@
 2. If a single start got there on compiled code, confirm its end by a real call.
 3. Hand each claim of convergence, and each stall, to the verdict, which tries Newton steps.
 4. Stop. If those have found a clearly lower point, count a step, and go on with an empty memory.
+
+A ``Watch`` sees each point of a single start. It may end the run sooner, and at an earlier point.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 
 from .._batch.records import Collector, alone, select, survivors, take
-from .._batch.rows import Column, all_, any_, indices, not_
+from .._batch.rows import Column, all_, any_, indices, not_, where
 from .._objectives.base import Objective
 from .._objectives.compiled import compiled_part, uncompiled
-from .._objectives.point import Point
 from .._result import CODES, RUNNING, Status
+from .clock import Deadline, OutOfTime, Timed
 from .iteration import iterate
 from .method import Method, State
 from .polishing import Origin
 from .stopping import Budget, Goal, Outcome, overturned, stop_reason
 from .verdict import Verdict, examine
+from .watch import Watch
 
 # A batch spends some hundreds of small operations on each iteration, however few starts it has,
 # and a single start only some 20. So the last few starts of a batch go on one by one.
@@ -29,7 +32,7 @@ _FEW_STARTS, _FEW_COMPILED_STARTS = 4, 12
 class Driver:
     """Runs a method within one budget, which begins when the driver is made.
 
-    ``on_step`` sees each new point of a single start, and may raise ``StopIteration``.
+    ``watch`` sees each new point of a single start, and ``max_time`` counts from its beginning.
     ``on_finished`` sees the outcomes so far whenever starts leave a batch, before their verdict.
     """
 
@@ -38,18 +41,23 @@ class Driver:
         method: Method,
         objective: Objective,
         goal: Goal | None = None,
-        on_step: Callable[[Point], None] | None = None,
+        watch: Watch | None = None,
         on_finished: Callable[[Collector[Outcome]], None] | None = None,
     ) -> None:
         self._method, self._objective, self._goal = method, objective, goal
-        self._on_step, self._on_finished = on_step, on_finished
-        self._budget = Budget.of(method.limits, objective)
+        self._watch, self._on_finished = watch, on_finished
+        self._budget = Budget.of(method.limits, objective, None if watch is None else watch.began)
 
     def run(self, state: State) -> Outcome:
         """Return how each start ends.
 
         With one start, ``state`` holds the last accepted point at all times, also after an error.
         """
+        if (watch := self._watch) is None:
+            return self._to_end(state)
+        return watch.end(state, watch.begin(state) or self._to_end(state))
+
+    def _to_end(self, state: State) -> Outcome:
         method, objective, progress = self._method, self._objective, state.progress
         first_x = state.point.x if progress.first_x is None else progress.first_x
         origin = Origin(first_x, progress.first_loss)
@@ -59,7 +67,7 @@ class Driver:
         while True:
             claimed = (self._confirmed if single else self._until_stopped)(objective, state)
             self._on_finished = None  # the starts that go on have been reported already
-            verdict = examine(method, objective, claimed, origin, self._goal)
+            verdict = self._examine(objective, claimed, origin)
             if any_(too_late := verdict.stepped & self._budget.out_of_iterations(objective)):
                 stopped = Verdict(Outcome(claimed.point, CODES[Status.ITERATION_LIMIT]))
                 verdict = select(too_late, stopped, verdict)
@@ -80,8 +88,21 @@ class Driver:
             state.progress.note_nan_gradient(verdict.outcome.nan_gradient)
             objective.counters.add("n_iter")
             objective.count_start()
-            if self._interrupted(state.point):
-                return Outcome(state.point, CODES[Status.STOPPED])
+            if (stop := self._watched(state)) is not None:
+                return stop
+
+    def _examine(self, objective: Objective, claimed: Outcome, origin: Origin) -> Verdict:
+        """Return the verdict, or the status ``time limit`` for claims that it has no time for."""
+        deadline, max_time = self._budget.deadline, self._method.limits.max_time
+        if deadline is not None and max_time is not None:
+            if len(origin.x) > 1:  # the claims have waited for the batch's slowest start
+                deadline = Deadline(deadline.at + max_time)
+            objective = Timed(objective, deadline, origin.x)
+        try:
+            return examine(self._method, objective, claimed, origin, self._goal)
+        except OutOfTime:
+            status = where(claimed.awaits_verdict, CODES[Status.TIME_LIMIT], claimed.status)
+            return Verdict(replace(claimed, status=status, awaits_verdict=False))
 
     def _until_stopped(self, objective: Objective, state: State) -> Outcome:
         """Iterate until every start has a reason to stop. Those that have one leave the batch."""
@@ -103,8 +124,8 @@ class Driver:
                 self._report(outcomes)
                 if len(rows) <= few:
                     break
-            if any_(iterate(method, objective, state)) and self._interrupted(state.point):
-                return Outcome(state.point, CODES[Status.STOPPED])
+            if any_(iterate(method, objective, state)) and (stop := self._watched(state)):
+                return stop
         for row in range(len(rows)):
             with objective.alone(row) as own:
                 outcomes.put(self._until_stopped(own, alone(state, row)), True, rows[row : row + 1])
@@ -115,6 +136,7 @@ class Driver:
         """Iterate one start until it stops at a point whose values come from a real call."""
         start, counts = state.point, objective.counters.counts
         iterations_before, compiled = counts["n_iter"], compiled_part(objective)
+        forget = None if compiled is None or self._watch is None else self._watch.undo_point()
         while True:
             outcome = self._until_stopped(objective, state)
             if compiled is None or not compiled.unconfirmed or outcome.point.x is start.x:
@@ -124,6 +146,8 @@ class Driver:
             # The compiled code was not the user's function, so its iterations are taken back.
             state.restart(start, self._method)
             counts["n_iter"] = iterations_before
+            if forget is not None:
+                forget()
         state.point = objective.at(outcome.point.x, *evaluation)
         if overturned(self._method.limits, outcome, state.point):
             return self._until_stopped(uncompiled(objective), state)
@@ -140,11 +164,6 @@ class Driver:
         if self._on_finished is not None:
             self._on_finished(outcomes)
 
-    def _interrupted(self, point: Point) -> bool:
-        """Show a new point to ``on_step``, and return whether that has asked to stop."""
-        try:
-            if self._on_step is not None:
-                self._on_step(point)
-        except StopIteration:
-            return True
-        return False
+    def _watched(self, state: State) -> Outcome | None:
+        """Show a new point to the watch, and return the outcome if that ends the run."""
+        return None if self._watch is None else self._watch.after_iteration(state)

@@ -33,6 +33,7 @@ class Method:
     compile: bool = False
     box: Box | None = None
     name: str = ""
+    patience: int = 1  # the iterations without a gain on the validation value that end a run
 
     @property
     def compiles(self) -> bool:

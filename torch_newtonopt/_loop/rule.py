@@ -16,6 +16,7 @@ M = TypeVar("M")
 
 _LEAST_CURVATURE = 1e-10  # of the slope along a step: an sᵀy below it is rounding error
 _OLD_WEIGHT, _NEW_WEIGHT = 0.7, 0.3  # the weights of a geometric mean over some three steps
+_GAUSS_NEWTON_PATIENCE, _NEWTON_PATIENCE, _GRADIENT_PATIENCE = 10, 25, 100
 
 
 @dataclass
@@ -148,6 +149,16 @@ class Rule(ABC, Generic[M]):
     def footprint(self, n: int) -> int:
         """Return about how many values a start of ``n`` parameters needs, with its work space."""
         return 16 * n
+
+    @property
+    def patience(self) -> int:
+        """The default number of iterations without a gain on the validation value that end a run.
+
+        The more curvature a rule has, the more it gains in one iteration, and the fewer it waits.
+        """
+        if self.linearizes:
+            return _GAUSS_NEWTON_PATIENCE
+        return _NEWTON_PATIENCE if self.evaluates else _GRADIENT_PATIENCE
 
     @property
     def guarded(self) -> bool:

@@ -1,6 +1,7 @@
 """The reasons for a start to stop, and the result that it then reports."""
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,7 @@ from .._batch.rows import Flag, Number, all_, any_, finite, magnitude, not_, whe
 from .._objectives.base import Objective
 from .._objectives.point import Point, rounding_noise
 from .._result import CODES, COUNTERS, RUNNING, STATUSES, Result, Status
+from .clock import Deadline
 from .convergence import running_away, scaled_norm, vanishes
 
 # A test of success besides the target loss, for the objective's starts at these points.
@@ -37,6 +39,7 @@ class Limits:
     target_loss: float | None
     loss_tol: float
     default_test: bool  # the user gave no grad_tol, so convergence allows for the problem's scale
+    max_time: float | None = None
 
     def gradient_tolerance(self, point: Point) -> float:
         return GRAD_TOL[point.precision] if self.default_test else self.grad_tol
@@ -51,18 +54,28 @@ class Budget:
 
     limits: Limits
     last_iteration: float  # the value of the counter n_iter at which max_iter is used up
+    deadline: Deadline | None
 
     @classmethod
-    def of(cls, limits: Limits, objective: Objective) -> "Budget":
-        """Return the budget from now on. All starts of a batch begin at the same count."""
-        return cls(limits, float(np.max(objective.counters.get("n_iter"))) + limits.max_iter)
+    def of(cls, limits: Limits, objective: Objective, began: float | None = None) -> "Budget":
+        """Return the budget from now on. All starts of a batch begin at the same count.
+
+        The time counts from the ``perf_counter`` reading ``began``, if that is given.
+        """
+        last_iteration = float(np.max(objective.counters.get("n_iter"))) + limits.max_iter
+        if limits.max_time is None:
+            return cls(limits, last_iteration, None)
+        began = time.perf_counter() if began is None else began
+        return cls(limits, last_iteration, Deadline(began + limits.max_time))
 
     def out_of_iterations(self, objective: Objective) -> Flag:
         return objective.counters.get("n_iter") >= self.last_iteration
 
-    def status(self, objective: Objective) -> Number:
+    def status(self, objective: Objective, point: Point) -> Number:
         """Return the code of the limit that each start has hit, or ``RUNNING``."""
-        status = _set_status(self.out_of_iterations(objective), Status.ITERATION_LIMIT, RUNNING)
+        late = self.deadline is not None and self.deadline.has_passed(objective, point.x)
+        status = _set_status(late, Status.TIME_LIMIT, RUNNING)
+        status = _set_status(self.out_of_iterations(objective), Status.ITERATION_LIMIT, status)
         return _set_status(objective.spent(), Status.EVALUATION_LIMIT, status)
 
 
@@ -163,7 +176,7 @@ def stop_reason(
         # A stall may be the rounding at a minimum, unless it is the end that loss_tol asks for.
         asks = converged | (stalled & not_(ran_away) & (small | (not limits.loss_tol)))
         stalled = stalled | ran_away
-    status = _set_status(stalled, Status.STALLED, budget.status(objective))
+    status = _set_status(stalled, Status.STALLED, budget.status(objective, point))
     status = _set_status(converged, Status.CONVERGED, status)
     if limits.default_test and any_(known := progress.verdict != RUNNING):
         status, asks = where(known, progress.verdict, status), asks & not_(known)

@@ -1,5 +1,6 @@
 """``minimize``: a whole run on a plain function."""
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -7,15 +8,17 @@ from typing import Any
 from torch import Tensor
 
 from .._closures.modes import CallerModes
+from .._closures.referenced import named_modules
 from .._loop.driver import Driver
 from .._loop.method import State
 from .._loop.progress_bar import progress_bar
-from .._loop.stopping import Outcome, report
+from .._loop.undisturbed import side_effects_undone
+from .._loop.watch import Watch, Watchers
 from .._objectives.function import FunctionObjective
-from .._objectives.point import Point
 from .._optim.bounds import inside
 from .._optim.optimizer import Optimizer, configure
-from .._result import CODES, Result, Status
+from .._optim.options import COMMON
+from .._result import Result
 from .._torch_internals import untraced
 from .._tracing.compiled import Programs
 from .arguments import WithArguments
@@ -30,6 +33,7 @@ def minimize(
     method: type[Optimizer] | None = None,
     *,
     args: Any = (),
+    validation: Callable[[Any], Any] | None = None,
     callback: Callable[[Result], object] | None = None,
     history: bool = False,
     progress: bool = False,
@@ -46,12 +50,14 @@ def minimize(
             values; see ``result.method``.
         args: Further arguments of ``fn``. What is not a tuple is one argument. Arrays become
             tensors if ``fn`` cannot take them as they are.
+        validation: Maps a point in the form of ``x0`` to the loss on other data. The run ends after
+            ``patience`` iterations without a gain in it, and always returns the best point.
         callback: Called with the result so far after each step. It may raise ``StopIteration``,
             which ends the run with the status ``stopped``.
         history: Keep the result at the start and after each step in ``result.history``.
         progress: Show a progress bar.
-        **options: The options of ``method``. ``max_iter`` is for the whole run, 1000 by default.
-            With a dict as ``x0``, ``bounds`` may be a dict of pairs.
+        **options: The options of ``method``. ``max_iter``, 1000 by default, and ``max_time`` are
+            for the whole run. With a dict as ``x0``, ``bounds`` may be a dict of pairs.
 
     Examples:
         >>> import torch_newtonopt as no
@@ -59,6 +65,9 @@ def minimize(
         >>> print(result.status, round(result.x.item(), 6))
         converged 0.1
     """
+    began = time.perf_counter()
+    COMMON["validation"]("validation", validation)
+    COMMON["callback"]("callback", callback)
     start = Start(x0)
     (values,), box = inside(start.values[None], start.bounds(options.pop("bounds", None)))
     function = WithArguments(fn, args, values)
@@ -77,30 +86,19 @@ def minimize(
     )
     plain.counters.add("n_eval", probes)
     objective = settings.wrap(plain, Programs("function"))
-    path: list[Result] = []
 
-    def result_of(outcome: Outcome) -> Result:
-        result = report(outcome, objective, method=settings.name, **rule.details(state.rule))
-        return replace(result, x=start.restore(result.x.clone()))
-
-    def so_far(point: Point) -> Result:
-        result = result_of(Outcome(point, CODES[Status.RUNNING]))
-        if history:
-            path[result.n_iter :] = [result]  # a run that is taken again replaces its entries
-        return result
-
-    def observe(point: Point) -> None:
-        result = so_far(point)
-        if advance is not None:
-            advance(point)
-        if callback is not None:
-            callback(result)
+    def validate(x: Tensor) -> Any:
+        assert validation is not None
+        modules = [*named_modules(fn), *named_modules(validation)]
+        with side_effects_undone(modules, x.device), modes.cast():
+            return validation(start.restore(x[0].clone().requires_grad_()))
 
     with progress_bar(settings, progress) as advance, modes.set_aside():
+        watchers = Watchers(
+            None if validation is None else validate, callback, [] if history else None, advance
+        )
+        watch = Watch(settings, objective, watchers, began, user_form=start.restore)
         state = State.at(objective.point(values.view(1, -1)), settings)
         objective.count_start()
-        so_far(state.point)
-        observed = history or progress or callback is not None
-        outcome = Driver(settings, objective, on_step=observe if observed else None).run(state)
-    result = result_of(outcome)
-    return replace(result, history=(*path[:-1], result)) if history else result
+        outcome = Driver(settings, objective, watch=watch).run(state)
+    return watch.result(state, outcome)

@@ -1,5 +1,6 @@
 """The ``torch.optim.Optimizer`` that all methods derive from."""
 
+import copy
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import fields
@@ -26,10 +27,16 @@ from .migrations import VERSION, migrated
 from .options import COMMON, LATER_OPTIONS, SEARCH, Check, refuse_unknown, shared_options
 from .shared_options import DEFAULTS, full_signature, with_shared_options
 from .step import Live, Stepper
-from .stored import KEY, exported, imported, plain
+from .stored import KEY, WATCHERS, exported, imported, without_watchers
 
 # The stop options of minimize and multistart.
-WHOLE_RUN = {"max_iter": 1000, "max_eval": None, "grad_tol": None, "target_loss": None}
+WHOLE_RUN = {
+    "max_iter": 1000,
+    "max_eval": None,
+    "grad_tol": None,
+    "target_loss": None,
+    "max_time": None,
+}
 _MISSING_CLOSURE = """.step needs a closure, since it evaluates the loss several times:
 
     def closure():
@@ -94,6 +101,21 @@ class Optimizer(torch.optim.Optimizer):
         self.defaults["bounds"] = bounds
         self.state[KEY], self._live = {"version": VERSION}, Live()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the validation function and the callback.
+
+        A lambda cannot be pickled, and in a copy it would still look at the original's model.
+        """
+        state = super().__getstate__()
+        holders = (self.defaults, *self.param_groups)
+        if all(options.get(name) is None for options in holders for name in WATCHERS):
+            return state
+        defaults, *groups = map(without_watchers, holders)
+        runs = copy.copy(self.state)
+        if self.param_groups[0]["validation"] is not None:
+            runs[KEY] = {**runs[KEY], "lost_validation": True}
+        return {**state, "defaults": defaults, "param_groups": groups, "state": runs}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Migrate an older state. Unpickling and ``load_state_dict`` both end here."""
         super().__setstate__(state)
@@ -101,7 +123,7 @@ class Optimizer(torch.optim.Optimizer):
         later = LATER_OPTIONS.keys() & {*self._checks(), "bounds"}
         for options in (self.defaults, *self.param_groups):
             options.update({name: LATER_OPTIONS[name] for name in sorted(later - options.keys())})
-        vars(self).setdefault("_live", Live()).result = None
+        vars(self).setdefault("_live", Live()).forget_run()
 
     @property
     def result(self) -> Result | None:
@@ -149,6 +171,7 @@ class Optimizer(torch.optim.Optimizer):
             options["compile"],
             box_of_groups(self.param_groups),
             type(self).__name__,
+            options["patience"] or rule.patience,
         )
 
     def _check_size(self, size: int, like: torch.Tensor, options: Mapping[str, Any]) -> None:
@@ -197,7 +220,7 @@ class Optimizer(torch.optim.Optimizer):
                 materialize(modes.around(closure), params[0].device)
                 stored.setdefault("counts", Counters().counts)["n_eval"] += 1
                 options["max_eval"] = options["max_eval"] and max(options["max_eval"] - 1, 1)
-            stepper = Stepper(stored, self.param_groups, self._method(options), plain(options))
+            stepper = Stepper(stored, self.param_groups, self._method(options), options)
             try:
                 return stepper.step(closure, self._live, modes)
             finally:
@@ -218,7 +241,17 @@ class Optimizer(torch.optim.Optimizer):
         def check(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
             return imported(saved, self._name(), self.param_groups)
 
-        with self.register_load_state_dict_pre_hook(check):  # after the user's hooks
+        # torch copies the options that it loads, and with a bound method it would copy its owner.
+        watchers = [{name: group[name] for name in WATCHERS} for group in self.param_groups]
+
+        def keep_watchers(_: Any) -> None:
+            for group, own in zip(self.param_groups, watchers, strict=True):
+                group.update(own)
+
+        with (
+            self.register_load_state_dict_pre_hook(check),  # after the user's hooks
+            self.register_load_state_dict_post_hook(keep_watchers, prepend=True),
+        ):
             super().load_state_dict(state_dict)
 
     @classmethod
@@ -237,6 +270,7 @@ def make_limits(options: Mapping[str, Any], dtype: torch.dtype) -> Limits:
         -target if target is not None and options.get("maximize") else target,
         options.get("loss_tol", 0.0),
         default_test=options["grad_tol"] is None,
+        max_time=options["max_time"],
     )
 
 

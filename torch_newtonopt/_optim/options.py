@@ -62,6 +62,7 @@ def one_of(*choices: object) -> Check:
 
 
 BOOLEAN = Check("True or False", lambda value: isinstance(value, bool))
+FUNCTION = Check("a function", callable)
 NON_NEGATIVE = number("a finite number of at least 0", lambda v: 0 <= v < math.inf)
 POSITIVE = number("a finite number above 0", lambda v: 0 < v < math.inf)
 FRACTION = number("a number between 0 and 1", lambda v: 0 < v < 1)
@@ -78,6 +79,11 @@ COMMON = {
     "maximize": BOOLEAN,
     "compile": BOOLEAN,
     "progress": BOOLEAN,
+    "max_time": number("a number of seconds, at least 0", lambda v: v >= 0).or_none(),
+    "validation": FUNCTION.or_none(),
+    "patience": integer(1).or_none(),
+    "callback": FUNCTION.or_none(),
+    "history": BOOLEAN,
 }
 SEARCH = {"line_search": one_of(*SEARCHES), "decrease": FRACTION.or_none()}
 # Options that were added after the first release. A stored optimizer that lacks one gets the value
@@ -89,6 +95,11 @@ LATER_OPTIONS = {
     "progress": False,
     "recheck": False,
     "pivoting": False,
+    "max_time": None,
+    "validation": None,
+    "patience": None,
+    "callback": None,
+    "history": False,
 }
 
 # Advice for options that a user may bring from torch.optim.LBFGS, or from another method here.

@@ -9,6 +9,7 @@ import textwrap
 from collections.abc import Callable, Collection
 from typing import Any, TypedDict, get_args
 
+from .._result import Result
 from .bounds import Bounds
 
 
@@ -23,6 +24,11 @@ class Options(TypedDict, total=False):
     bounds: Bounds
     compile: bool
     progress: bool
+    max_time: float | None
+    validation: Callable[[], Any] | None
+    patience: int | None
+    callback: Callable[[Result], object] | None
+    history: bool
 
 
 class SearchOptions(Options, total=False):
@@ -31,7 +37,7 @@ class SearchOptions(Options, total=False):
 
 DEFAULTS: dict[str, Any] = {
     **dict.fromkeys(SearchOptions.__annotations__),
-    **dict.fromkeys(("maximize", "compile", "progress"), False),
+    **dict.fromkeys(("maximize", "compile", "progress", "history"), False),
     "max_iter": 20,
     "loss_tol": 0.0,
     "weight_decay": 0.0,
@@ -52,6 +58,14 @@ _DESCRIPTIONS = {
     "bounds": "``(low, high)``, each a number, None or a tensor. Groups may differ.",
     "compile": "Trace the closure and compile it, which pays on long runs of small models.",
     "progress": "Show a progress bar during each ``step``.",
+    "max_time": "The seconds after which a ``step`` begins no further iteration.",
+    "validation": "A function without arguments that returns the loss on other data. Once that "
+    "stops falling, the run ends and leaves the best weights.",
+    "patience": "The iterations without a gain in ``validation`` that end the run. None takes the "
+    "method's own number.",
+    "callback": "Called with the result so far after each iteration. It may raise "
+    "``StopIteration``, which ends the ``step`` with the status ``stopped``.",
+    "history": "Keep a record of each iteration, over all steps, in ``result.history``.",
     "max_size": "The most parameters for which the matrix is made.",
 }
 

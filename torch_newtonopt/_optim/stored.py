@@ -1,7 +1,7 @@
 """An optimizer's state as tensors and plain values, and the checks when it is loaded.
 
 The stored format is the keys here and in ``step.py``, and the fields of ``Point``, ``Progress``,
-``Diagnostics`` and every ``Memory``. A change to them needs a new version in ``migrations.py``.
+``Best``, ``Diagnostics`` and every ``Memory``. A change needs a new version in ``migrations.py``.
 
 A live optimizer has one run, under ``state["run"]``. Tools such as ``torch.distributed.checkpoint``
 expect an entry for each parameter and no other, so a ``state_dict`` gives each parameter its shape,
@@ -27,8 +27,10 @@ from .serialization import deserialize, serialize
 
 # torch casts what is stored under a parameter to that parameter's dtype, but leaves this alone.
 KEY = "run"
-# Options that change no result. A checkpoint leaves them out, and loading one keeps them.
-UNSTORED = ("compile", "progress")
+# The options that hold functions on the user's live objects. No file or copy has them.
+WATCHERS = ("validation", "callback")
+# A checkpoint leaves out those and the options that change no result, and loading one keeps them.
+UNSTORED = (*WATCHERS, "compile", "progress", "history")
 _FUNCTION = "<function>"
 
 
@@ -57,9 +59,13 @@ def unpack(packed: Mapping[str, Any], method: Method, like: Tensor) -> State:
     return State(**parts)
 
 
-def plain(options: Mapping[str, Any]) -> dict[str, Any]:
+def with_markers(options: Mapping[str, Any]) -> dict[str, Any]:
     """Return the options with a marker for each function, which a checkpoint cannot hold."""
     return {name: _FUNCTION if callable(value) else value for name, value in options.items()}
+
+
+def without_watchers(options: Mapping[str, Any]) -> dict[str, Any]:
+    return {**options, **dict.fromkeys(WATCHERS)}
 
 
 def _shapes(groups: list[dict[str, Any]]) -> list[list[list[int] | None]]:
@@ -78,7 +84,7 @@ def exported(saved: dict[str, Any], name: str, groups: list[dict[str, Any]]) -> 
     frozen = [not p.requires_grad for group in groups for p in group["params"]]
     state[numbers[frozen.index(all(frozen))]][KEY] = serialize({**run, "shapes": shapes})
     options = [{k: v for k, v in g.items() if k not in UNSTORED} for g in saved["param_groups"]]
-    return {"state": state, "param_groups": copy.deepcopy([*map(plain, options)])}
+    return {"state": state, "param_groups": copy.deepcopy([*map(with_markers, options)])}
 
 
 def imported(saved: Any, name: str, groups: list[dict[str, Any]]) -> dict[str, Any]:
@@ -99,7 +105,7 @@ def imported(saved: Any, name: str, groups: list[dict[str, Any]]) -> dict[str, A
                 "the loaded state has no bounds, and its options replace this optimizer's: to keep "
                 "the bounds, set them in param_groups again after loading"
             )
-        for option, value in new.items():
+        for option, value in without_watchers(new).items():
             if isinstance(old.setdefault(option, value), str) and old[option] == _FUNCTION:
                 if not callable(value):
                     raise ValueError(

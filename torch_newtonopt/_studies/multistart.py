@@ -36,6 +36,7 @@ from .running.torch_class import TorchClassMethod
 from .storage.checkpoint import Checkpoint
 
 _SAMPLED_STARTS = 3  # for the choice of a method, so that one with odd data is outvoted
+_SINGLE_RUN_OPTIONS = ("validation", "patience", "callback", "history")
 
 
 @untraced
@@ -86,7 +87,8 @@ def multistart(
         checkpoint: A file for the finished starts. The same call resumes from it.
         progress: Show a progress bar.
         **options: The options of ``method``. ``max_iter`` is for a whole run, 1000 by default.
-            Each side of ``bounds`` may have a row for each start.
+            Each side of ``bounds`` may have a row for each start. ``max_time`` is for each start,
+            and the starts of a batch use theirs at the same time.
 
     Examples:
         >>> import torch, torch_newtonopt as no
@@ -103,6 +105,12 @@ def multistart(
     CallerModes.of(torch.device("cpu"), "multistart")  # before inference mode marks any tensor
     if each is not None and data is not None:
         raise TypeError("each takes the place of data: to share inputs, expand them to every start")
+    for name in _SINGLE_RUN_OPTIONS:
+        if options.get(name) not in (None, False):
+            raise TypeError(
+                f"multistart has no option {name!r}, which watches a single run: use minimize or "
+                "an optimizer for each start, or end the starts by success= or max_time="
+            )
     saved = None if checkpoint is None else Checkpoint(checkpoint)
     if saved is not None:
         options = without_later_options(saved, method, options)

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from torch import Tensor
 
+from ..._plots import pyplot
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -45,11 +47,7 @@ def _draw_distribution(
     It runs on to the far end of the values in ``span``, and from right to left if ``falling``.
     """
     if ax is None:
-        try:
-            from matplotlib import pyplot
-        except ImportError as error:
-            raise ImportError("plots need matplotlib: pip install matplotlib") from error
-        ax = pyplot.subplots(layout="constrained")[1]
+        ax = pyplot().subplots(layout="constrained")[1]
     least, end = (span.min(), span.max()) if len(span) else (np.nan, np.nan)
     x = np.sort(values)
     if falling:

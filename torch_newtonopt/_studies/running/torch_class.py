@@ -135,7 +135,7 @@ class _Run:
         claimed = stop_reason(budget, objective, point, progress, self._goal)
         status = claimed.status
         if claimed.awaits_verdict:
-            otherwise = CODES[Status.STALLED] if stalled else budget.status(objective)
+            otherwise = CODES[Status.STALLED] if stalled else budget.status(objective, point)
             status = CODES[Status.CONVERGED] if self._at_minimum(point, stalled) else otherwise
         # A line search may yet recover from a trial point that is not finite.
         may_recover = trial and status == CODES[Status.NON_FINITE] and not objective.spent()
