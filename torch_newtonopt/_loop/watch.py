@@ -201,7 +201,7 @@ class Watch:
         if self._at_best is not None:
             return self._at_best[1]
         # The rule's numbers belong to the point that the run has come back from.
-        terms = tuple(Term(*term, term.weight) for term in fields.get("terms", ()))
+        terms = tuple(Term(t.kind, t.size, t.route, t.weight) for t in fields.get("terms", ()))
         return {"terms": terms, "solver": fields.get("solver", ""), "validation": validation}
 
     def _so_far(self, state: State) -> Result:
