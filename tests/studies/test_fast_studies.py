@@ -26,8 +26,8 @@ def batches(monkeypatch):
     return sizes
 
 
-def assert_alike(a, b):
-    assert (a.status, a.n_eval.tolist()) == (b.status, b.n_eval.tolist())
+def assert_alike(a, b, more_calls=0):
+    assert (a.status, a.n_eval.tolist()) == (b.status, (b.n_eval + more_calls).tolist())
     torch.testing.assert_close((a.x, a.loss), (b.x, b.loss), rtol=1e-6, atol=1e-7)
 
 
@@ -77,7 +77,8 @@ def test_a_compiled_study_equals_the_plain_one(method, sign, replayed):
         no.multistart(lambda x: sign * rosenbrock(x), 20, method, compile=flag, **options)
         for flag in (False, True)
     )
-    assert_alike(fast, plain)
+    recordings = int(method is no.LevenbergMarquardt)  # a real call gives its Jacobian's program
+    assert_alike(fast, plain, recordings)
     assert 1 <= len(replayed) <= 3
 
 

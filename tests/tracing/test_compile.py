@@ -65,7 +65,8 @@ def test_every_method_takes_the_same_steps_with_few_real_calls(method, options):
     twins = Twins(physics_loss, method=method, max_iter=4, grad_tol=0, **options)
     assert [twins.step() for _ in range(3)][-1] <= 3
     ours, theirs = (optimizer.result for optimizer in twins.optimizers)
-    assert (counts(ours), ours.n_eval) == (counts(theirs), theirs.n_eval)
+    recordings = method is no.LevenbergMarquardt  # a real call gives its Jacobian's program
+    assert (counts(ours), ours.n_eval) == (counts(theirs), theirs.n_eval + recordings)
 
 
 @on_squares
@@ -144,15 +145,115 @@ def test_a_branch_on_a_tensor_is_followed_within_a_step():
     torch.testing.assert_close(ours.x, theirs.x)
 
 
-def test_a_branch_on_an_item_takes_the_step_again():
-    def loss(x):
-        return bowl(x) if x[0].item() > 3 else bowl(x) + (x[0] - 3) ** 4
+def walled(loss, x, first):
+    return loss + 50 * (x[0] + 1) ** 2 if first < -1 else loss
 
-    theirs = no.minimize(loss, [9, 4], no.LBFGS, history=True)
-    with pytest.warns(UserWarning, match=r"branches on \.item\(\)") as caught:
-        ours = no.minimize(loss, [9, 4], no.LBFGS, history=True, compile=True)
-    assert len(caught) == 1
-    assert [r.loss for r in ours.history] == [r.loss for r in theirs.history]
+
+def by_item(x):
+    return bowl(x) + 50 * (x[0] + 1) ** 2 if x[0].item() < -1 else bowl(x)
+
+
+def by_float_after_the_last_operation(x):
+    loss = bowl(x)
+    if float(x.detach()[0]) < -1:
+        loss = loss + 50 * (x[0] + 1) ** 2
+    return loss
+
+
+def by_a_stored_list(x):
+    loss = bowl(x)
+    first, _ = x.tolist()
+    distance = first + 1
+    if distance < 0:
+        return loss + 50 * (x[0] + 1) ** 2
+    return loss
+
+
+def by_numpy(x):
+    return walled(bowl(x), x, x.detach().numpy()[0])
+
+
+def by_the_loss_itself(x):
+    loss = bowl(x)
+    return loss if loss.item() < 1e4 else 2 * loss
+
+
+def by_a_builtin(x):
+    return max(1.0, -x[0].item()) * bowl(x)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        by_item,
+        by_float_after_the_last_operation,
+        by_a_stored_list,
+        by_numpy,
+        by_the_loss_itself,
+        by_a_builtin,
+    ],
+)
+@pytest.mark.parametrize("as_closure", [False, True])
+def test_a_number_that_can_steer_the_loss_is_not_compiled(loss, as_closure, replayed):
+    def run(flag):
+        options = {"lr": 30, "max_iter": 6, "compile": flag}
+        if not as_closure:
+            result = no.minimize(loss, [9, 4], no.LBFGS, **options)
+            return result.x.tolist(), result.n_eval
+        x = tensor(9, 4).requires_grad_()
+        optimizer = no.LBFGS([x], **options)
+        optimizer.step(closure_for(optimizer, lambda: loss(x)))
+        return x.tolist(), optimizer.result.n_eval
+
+    with pytest.warns(UserWarning, match=r"branch on.*\.item\(\).*test_compile.py, line") as caught:
+        ours = run(True)
+    assert (ours, len(caught), replayed) == (run(False), 1, set())
+
+
+def test_logging_after_the_last_operation_is_compiled(replayed):
+    def loss(x):
+        first, second = rosenbrock(x), bowl(x)
+        total = first + second
+        value = total.item()
+        log.append((value, float(first.detach()), x.tolist(), x.detach().numpy().copy()))
+        if len(log) % 2 == 0:
+            print(f"{value:.3f} {second:.3f}")
+        return total
+
+    log = []
+    result = no.minimize(loss, [-1.2, 1], no.LBFGS, compile=True, max_iter=10)
+    assert len(replayed) == 1
+    assert len(log) == 4 < result.n_eval
+
+
+def test_a_branch_that_no_trace_shows_takes_the_step_again_within_max_eval():
+    def loss(x):
+        calls.append(x)
+        return rosenbrock(x) * (1 if len(calls) < 4 else 2)
+
+    calls = []
+    with pytest.warns(UserWarning, match="step is taken again"):
+        result = no.minimize(loss, [-1.2, 1], no.LBFGS, compile=True, max_eval=20)
+    assert len(calls) == result.n_eval == 20
+
+
+@pytest.mark.parametrize("method", [no.LevenbergMarquardt, no.TruncatedNewton])
+def test_a_call_that_records_curvature_in_vain_is_counted(method, monkeypatch):
+    def record_only(self, trace, arguments, real):
+        raise compiled.Untraceable("it is too long")
+
+    def adopt(self, *args):
+        is_gradient = self.most_operations == compiled._MOST_OPERATIONS
+        return (original if is_gradient else record_only)(self, *args)
+
+    original = compiled._CompiledFunction.adopt
+    monkeypatch.setattr(compiled._CompiledFunction, "adopt", adopt)
+    _, plain, plain_closure = training(method, max_iter=5)
+    plain.step(plain_closure)
+    _, optimizer, closure = training(method, max_iter=5, compile=True)
+    optimizer.step(closure)
+    assert plain_closure.calls == plain.result.n_eval
+    assert optimizer.result.n_eval == plain.result.n_eval + 1
 
 
 @pytest.mark.parametrize("returned", [lambda loss: loss, torch.Tensor.item, torch.Tensor.detach])
@@ -184,7 +285,7 @@ class Outside(torch.autograd.Function):
 @pytest.mark.parametrize(
     ("loss", "cause"),
     [
-        (lambda m, x: m(x).square().sum() + 0.1 * m(x).sum().item(), "computes with .item"),
+        (lambda m, x: m(x).square().sum() + 0.1 * m(x).sum().item(), "computes with.*item"),
         (lambda m, x: Outside.apply(m(x)).sum(), "NumPy"),
         (lambda m, x: m(x)[m(x) > -9].square().sum(), "mask that depends"),
     ],

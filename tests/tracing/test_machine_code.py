@@ -48,7 +48,8 @@ def test_products_hessians_and_jacobians(method, programs, builds):
         for flag in (True, False)
     )
     torch.testing.assert_close(ours.x, theirs.x, rtol=1e-8, atol=0)
-    assert (ours.n_eval, len(builds)) == (theirs.n_eval, programs)
+    recordings = method is no.LevenbergMarquardt  # a real call gives its Jacobian's program
+    assert (ours.n_eval, len(builds)) == (theirs.n_eval + recordings, programs)
 
 
 @pytest.mark.slow

@@ -59,14 +59,17 @@ LOSSES = {
 }
 
 
-def recorded(model, loss):
+def recorded(model, loss, log=False):
     params = Parameters([{"params": model.parameters(), "weight_decay": 0.0}])
 
     def call(x):
         params.write(x)
         model.zero_grad()
         (value := loss(model)).backward()
-        return value.item(), params.gather([p.grad for p in params.tensors])
+        gradient = params.gather([p.grad for p in params.tensors])
+        if log:
+            model(X).abs().max().item()
+        return value.item(), gradient
 
     recorder = Recorder([x := params.read()], params.tensors)
     return recorder.trace(recorder.call(lambda: call(x))), call
@@ -96,11 +99,9 @@ def test_a_parameter_keeps_its_strides():
 def test_data_numbers_and_logging_are_no_part_of_the_key():
     def trace(seed, weight, log=False):
         def loss(model):
-            if log:
-                model(X).abs().max().item()
             return weight * mse(model, samples(seed=seed)) / weight**2
 
-        return recorded(network(), loss)[0]
+        return recorded(network(), loss, log)[0]
 
     assert trace(0, 0.5).key == trace(0, 3, log=True).key
     assert trace(0, 0.5).same_as(trace(0, 0.5, log=True))

@@ -77,10 +77,17 @@ class Compiled(Wrapper):
     def confirm(self, x: Tensor) -> Evaluation | None:
         """Evaluate ``x`` by a real call. Return None if the compiled code was another function."""
         plain, stood_in = self.inner, self._programs.unconfirmed
-        results = self._programs.confirm(plain, _real, x)
+        calls = 0
+
+        def real(objective: PlainObjective, x: Tensor) -> Results:
+            nonlocal calls
+            calls += 1
+            return _real(objective, x)
+
+        results = self._programs.confirm(plain, real, x)
         if not self._still_active() or results is None:
             # The step is taken again, and needs the budget that went to another function.
-            self.counters.counts["n_eval"] -= stood_in
+            self.counters.counts["n_eval"] -= stood_in - calls
             return None
         return plain.add_sign_and_decay(x, _called(results))
 

@@ -48,8 +48,8 @@ _MOST_BRANCHES = 4  # traces in a row that took different branches
 _NOISE_MARGIN = 8  # a difference that has proved to be rounding is allowed this many times over
 _UNCOMPILED = "runs uncompiled despite compile=True"
 _UNREPEATABLE = (
-    "its operations differ from call to call, as when it computes with .item() or NumPy, counts "
-    "its calls or draws from a generator of its own"
+    "its operations differ from call to call, as when it counts its calls or draws from a "
+    "generator of its own"
 )
 
 
@@ -189,14 +189,22 @@ class Programs:
         return results
 
     def confirm(self, objective: Traceable, plain: Plain, x: Tensor) -> Results | None:
-        """Return the real results where a step ends, or None if the program is wrong or gone."""
-        program, self.unconfirmed = self._gradient.program, 0
+        """Return the real results where a step ends, or None if the program is wrong or gone.
+
+        It makes at most two real calls, and no more than compiled code has saved.
+        """
+        program, saved = self._gradient.program, self.unconfirmed
+        self.unconfirmed = 0
         if program is None:
             return None
-        real = plain(objective, x)
+        if saved == 1:
+            real, trace = _traced(objective, plain, [x])
+        else:
+            real, trace = plain(objective, x), None
         if self._agrees(program, objective, x, real):
             return real
-        real, trace = _traced(objective, plain, [x])
+        if saved != 1:
+            real, trace = _traced(objective, plain, [x])
         if isinstance(trace, Trace) and trace.same_as(program.trace):
             if program.is_sound([x, *objective.each], real):
                 self._noise = self._noise if self._mismatch is None else self._mismatch[1]
@@ -206,7 +214,7 @@ class Programs:
         if self._fresh:
             self.refuse(
                 "it does not give the values of its compiled form where the step ends, as when it "
-                "branches on .item(). The step is taken again"
+                "branches on how often it was called. The step is taken again"
             )
         self._drop_programs()
         return None

@@ -9,7 +9,6 @@ Each tensor is given a ``Value``. A tensor *varies* if it depends on the call's 
 
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -22,6 +21,7 @@ from .._subclasses import as_plain
 from .._torch_internals import DispatchMode
 from . import kinds
 from .kinds import Untraceable, aten
+from .reads import Reads
 from .safety import unsafe_operands
 from .trace import Operation, Trace, Value, needed, values_in
 
@@ -29,7 +29,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _MOST_OPERATIONS = 20_000
-_EXITS = ("numpy", "tolist", "__array__", "__dlpack__", "__format__", "__repr__")
+_AS_NUMBERS, _AS_TEXT = ("numpy", "tolist", "__array__", "__dlpack__"), ("__format__", "__repr__")
 _thread = threading.local()
 
 
@@ -62,8 +62,11 @@ class _ExitWatch(TorchFunctionMode):
         self._recorder = recorder
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(func, "__name__", None) in _EXITS and self._recorder.varies(args[0]):
-            self._recorder.pure = False
+        name, recorder = getattr(func, "__name__", None), self._recorder
+        if name in _AS_NUMBERS + _AS_TEXT and recorder.varies(args[0]):
+            recorder.pure = False
+            if name in _AS_NUMBERS and not recorder.paused:
+                recorder.reads.note_read()
         return func(*args, **(kwargs or {}))
 
 
@@ -85,6 +88,7 @@ class Recorder(DispatchMode):
         super().__init__()
         self.paused, self.refusal = False, ""
         self.pure = True  # it has read no value into Python, and changed no input
+        self.reads = Reads(Recorder.call.__code__)
         self._differentiable = differentiable
         self._eps = 0.0  # of the coarsest dtype among the results
         self._operations: list[Operation] = []
@@ -92,7 +96,7 @@ class Recorder(DispatchMode):
         self._alive: list[Tensor] = []  # so that no identity or address is used twice
         self._captured: dict[Value, Tensor] = {}
         self._numbers: dict[Value, tuple[float, torch.dtype]] = {}  # Python numbers, as inputs
-        self._reads: list[tuple[float, Value]] = []  # the floats that Python has read
+        self._floats: list[tuple[float, Value]] = []  # the floats that Python has read
         self._guards: list[Value] = []
         self._layouts = [kinds.layout(argument) for argument in arguments]
         self._arguments = [self._name(argument) for argument in arguments]
@@ -103,7 +107,7 @@ class Recorder(DispatchMode):
     def call(self, fn: Callable[[], T]) -> T:
         outer, _thread.recorder = getattr(_thread, "recorder", None), self
         try:
-            with self, _ExitWatch(self) if self._differentiable else nullcontext():
+            with self, _ExitWatch(self):
                 return fn()
         finally:
             _thread.recorder = outer
@@ -116,6 +120,7 @@ class Recorder(DispatchMode):
         if self._guards:
             outputs.append(self._add(aten.all.default, self._add(aten.stack.default, self._guards)))
         operations, read = needed(self._operations, outputs)
+        self.reads.check(operations)
         captured = {value: tensor for value, tensor in self._captured.items() if value in read}
         numbers = [(v, *number) for v, number in self._numbers.items() if v in read]
         if numbers:  # they go into one more input, so that other numbers need no new code
@@ -222,24 +227,28 @@ class Recorder(DispatchMode):
     def _read(self, kind: kinds.Kind, args: Any, kwargs: Any, out: Any, varies: bool) -> None:
         """Record that Python has read the value ``out`` from a tensor.
 
-        A float may be the loss that is returned. A truth value or an integer may steer a branch, so
-        it gets a guard, which checks that the same value would be read again.
+        A truth value or an integer may steer a branch, so it gets a guard, which checks that the
+        same value would be read again. A float would never pass one, so it must steer nothing. It
+        may be the loss that is returned.
         """
         self.pure = False
         if isinstance(out, float):
-            self._reads.append((out, args[0]))
+            self._floats.append((out, args[0]))
+            if varies:
+                self.reads.note_read()
         elif varies:
             self._guards.append(self._add(kinds.GUARDS[kind.name], out, *args, **kwargs))
 
     def _origin_of(self, number: float) -> Value:
         """Return the tensor from which Python has read ``number``."""
-        for read, value in reversed(self._reads):
+        for read, value in reversed(self._floats):
             if read == number:
                 return value
         raise Untraceable("it returns a number that Python computed: return the loss as a tensor")
 
     def _record(self, operation: Operation) -> None:
         self._operations.append(operation)
+        self.reads.note_operation(operation)
 
     def _add(self, function: Any, *args: Any, **kwargs: Any) -> Value:
         """Record an operation of our own, and return its result."""
