@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from ..._closures.parameters import Parameters
+from .copies import copy_of
 
 OwnData = Sequence[Tensor]  # one start's rows of each=
 
@@ -78,7 +79,7 @@ class OnModule:
     def __init__(
         self, model: nn.Module, fn: Callable[..., Any], data: Sequence[Any] | None
     ) -> None:
-        self.module = _Caller(copy.deepcopy(model))
+        self.module = _Caller(copy_of(model))
         self._fn, self.data = fn, data
         self._outer: _Caller | None = _Caller(model)
         self._outer_tensors = _tensors(self._outer)
@@ -91,7 +92,7 @@ class OnModule:
     def private(self) -> "OnModule":
         """Return a copy that shares no module with other threads."""
         duplicate = copy.copy(self)
-        duplicate.module = copy.deepcopy(self.module)
+        duplicate.module = copy_of(self.module)
         return duplicate
 
     def values(self, x: Tensor) -> dict[str, Tensor]:

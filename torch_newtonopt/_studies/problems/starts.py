@@ -1,6 +1,5 @@
 """Makes the starting points of a study: checks those that are given, or draws them from a seed."""
 
-import copy
 import math
 from collections.abc import Mapping
 from numbers import Real
@@ -14,6 +13,7 @@ from ..._minimize.points import as_points
 from ..._optim.bounds import named_limits
 from ..._torch_internals import initializer
 from ..._warn import warn
+from .copies import copy_of
 from .draws import seeded
 from .on_module import module_parameters
 
@@ -130,7 +130,7 @@ def _warn_of_pairs(low: list[float], high: list[float]) -> None:
 
 def _from_module(subject: nn.Module, count: int, init: Any) -> Tensor:
     """Draw ``count`` flat starts by initialising a copy of the module again and again."""
-    module = copy.deepcopy(subject).cpu()  # so that a seed means the same on every device
+    module = copy_of(subject).cpu()  # so that a seed means the same on every device
     rows = []
     for _ in range(count):
         with torch.no_grad():
@@ -149,5 +149,18 @@ def _reset(module: nn.Module) -> None:
     for child in module.children():
         _reset(child)
     reset = initializer(module)
-    if reset is not None:
-        reset()
+    if reset is None:
+        return
+    # The hooks of prune and weight_norm compute `weight` from `weight_orig`, or from `weight_g` and
+    # `weight_v`. A draw into `weight` would be lost, so it is made to go into those parameters.
+    own = dict(module.named_parameters(recurse=False))
+    computed = [name for name, value in vars(module).items() if isinstance(value, Tensor)]
+    normalised = [name for name in computed if {f"{name}_g", f"{name}_v"} <= own.keys()]
+    for name in computed:
+        source = f"{name}_v" if name in normalised else f"{name}_orig"
+        if source in own:
+            setattr(module, name, own[source].detach())
+    reset()
+    for name in normalised:
+        length, direction = own[f"{name}_g"], own[f"{name}_v"]
+        length.copy_(direction.square().sum_to_size(length.shape).sqrt())
