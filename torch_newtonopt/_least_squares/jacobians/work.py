@@ -33,7 +33,7 @@ _INNER_AXES = {
 
 def closure_work(tape: Tape) -> float:
     """Return the work of the loss and its gradient."""
-    return _CLOSURE * _forward_work(nodes(tape.roots))
+    return _CLOSURE * forward_work(nodes(tape.roots))
 
 
 def route_work(block: Block, route: Route | Diagonal) -> float:
@@ -63,7 +63,8 @@ def values_in_a_row(sites: list[Site]) -> int:
             factors = sizes.get(place.key, 0) + site.ownership.group * sum(place.index.shape)
             sizes[place.key] = min(factors, place.index.numel())
         if isinstance(weight := site.weight, ComputedWeight):
-            # Uses of one weight share its columns, and so their sum.
+            # Several sites may take the same computed weight, whose columns are stored only once.
+            # The sum of the columns' indices serves as a key that is equal for all of those sites.
             sizes[int(weight.columns.sum())] = len(weight.columns)
     return sum(sizes.values())
 
@@ -95,10 +96,11 @@ def _weights_work(block: Block, sites: list[Site]) -> float:
 def _passes_work(graph: Sequence[Node], passes: int, chunk: int = 1) -> float:
     """Return the work of backward passes, of which ``chunk`` share each dispatch under vmap."""
     shared = passes - math.ceil(passes / chunk)
-    return _BACKWARD * (passes * _forward_work(graph) - shared * WORK_PER_NODE * len(graph))
+    return _BACKWARD * (passes * forward_work(graph) - shared * WORK_PER_NODE * len(graph))
 
 
-def _forward_work(graph: Sequence[Node]) -> float:
+def forward_work(graph: Sequence[Node]) -> float:
+    """Return the work of one forward pass through these nodes."""
     values = sum(math.prod(shape) for node in graph for shape in output_shapes(node))
     return WORK_PER_NODE * len(graph) + WORK_PER_RESULT * values + sum(map(_product_work, graph))
 
