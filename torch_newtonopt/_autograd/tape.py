@@ -28,10 +28,16 @@ class Tape:
     flatten: Callable[[Sequence[Tensor | None]], Tensor]
     gradient: Tensor | None = None  # of the user's loss alone, if it has been computed
     batched: bool = False  # the starts are some of a batch, even if only one is left
-    single: bool = False  # the loss passes through float32, although x is float64
+    through_float32: bool = False  # the loss passes through float32, although x is float64
     clipped: bool = False  # the user has been told that the closure changes the gradient
     partial: bool = False  # a part of the loss has been found to pass through no square
+    unread: bool = False  # a part of it may be a square, but is too large or fails to be read
     memo: dict[Any, Any] = field(default_factory=dict)  # a cache that the loss's terms share
+
+    @property
+    def single(self) -> bool:
+        """Another name for ``through_float32``, as ``Point`` and ``Diagnostics`` call it."""
+        return self.through_float32
 
     def loss(self) -> Tensor:
         """Return the value of ``Σ seedᵀ root``, as ``[starts, 1]``."""

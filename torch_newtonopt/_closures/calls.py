@@ -27,7 +27,7 @@ from .._tracing.recorder import is_recording, unrecorded
 from .._warn import warn
 from .clipping import warn_of_clipping
 from .diagnostics import Diagnostics
-from .mistakes import FORWARD_OUTSIDE, UNDEFINED, check_loss, explain, lacks_graph, loss_value
+from .mistakes import FORWARD_OUTSIDE, check_loss, explain, is_undefined, lacks_graph, loss_value
 from .modes import CallerModes
 from .parameters import Parameters
 from .ranks import Skipped
@@ -124,8 +124,8 @@ class Calls:
             if returned is self._first_ref() and getattr(returned, "grad_fn", None) is not None:
                 raise RuntimeError(FORWARD_OUTSIDE)
             grads = self._gradients(returned, loss)
-        except (*UNDEFINED, RuntimeError) as error:
-            if not (isinstance(error, UNDEFINED) or lacks_graph(error)):
+        except Exception as error:
+            if not (is_undefined(error) or lacks_graph(error)):
                 explain(error)
                 raise
             loss, grads = math.nan, None

@@ -12,4 +12,6 @@ class Diagnostics:
     clips: bool = False  # whether the closure was seen to change the gradients
     compiled: bool = False  # whether it has called a compiled module
     projects: bool = False  # whether it has changed the weights itself
-    single: bool | None = None  # whether it takes float64 weights through float32; None until seen
+    # "Single" means single precision, not one start: whether the code takes float64 weights through
+    # float32. None until seen.
+    single: bool | None = None

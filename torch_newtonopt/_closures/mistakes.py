@@ -9,6 +9,14 @@ from torch import Tensor
 
 # At a trial point these errors only show that the step was too long.
 UNDEFINED = (torch.linalg.LinAlgError, np.linalg.LinAlgError)  # type: ignore[attr-defined]
+# So do torch's checks of a function's domain, which differ from other errors only in their text.
+_OUTSIDE_DOMAIN = (
+    "all elements of input should be between 0 and 1",  # binary_cross_entropy
+    "all elements of target should be between 0 and 1",
+    "var has negative entry",  # gaussian_nll_loss
+    "to satisfy the constraint",  # a parameter of one of torch.distributions
+    "to be within the support",  # the argument of its log_prob
+)
 
 FORWARD_OUTSIDE = (
     "the closure uses a graph that an earlier call has used, or that was built from earlier "
@@ -17,13 +25,23 @@ FORWARD_OUTSIDE = (
 )
 
 
+def is_undefined(error: BaseException) -> bool:
+    """Return whether ``error`` says that the loss has no value at the point where it was called."""
+    if isinstance(error, UNDEFINED):
+        return True
+    is_check = isinstance(error, RuntimeError | ValueError)
+    return is_check and any(text in str(error) for text in _OUTSIDE_DOMAIN)
+
+
 def lacks_graph(error: BaseException) -> bool:
     """Return whether ``error`` says that ``backward`` was called on a constant."""
     return isinstance(error, RuntimeError) and "does not require grad and does not" in str(error)
 
 
-def explain(error: RuntimeError) -> None:
+def explain(error: Exception) -> None:
     """Raise a clearer error if ``error`` is one of autograd's that a common mistake causes."""
+    if not isinstance(error, RuntimeError):
+        return
     if "through the graph a second time" in str(error):
         raise RuntimeError(FORWARD_OUTSIDE) from error
     if "modified by an inplace operation" in str(error):

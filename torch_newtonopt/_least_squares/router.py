@@ -65,6 +65,13 @@ class Router:
         choices = self.plan(tape, found)
         if not choices and is_reentrant(tape):
             raise RuntimeError(REENTRANT)
+        if not choices and tape.unread:
+            raise ValueError(
+                "LevenbergMarquardt could not get residuals from what may be a square in this "
+                "loss, as it is too large or its graph cannot be read. Write it as "
+                "r.square().sum(), with correlated residuals whitened by a Cholesky factor, or "
+                "use Broyden, which takes any smooth loss"
+            )
         if not choices:
             raise ValueError(
                 "LevenbergMarquardt found no square, norm, Huber loss or cross-entropy that "

@@ -147,4 +147,4 @@ class ClosureObjective(PlainObjective):
         params, seen = self._params, self.diagnostics
         recorder.restore_versions()
         graph = recorder.roots, recorder.seeds, params.tensors, params.flatten
-        return Tape(x.clone(), *graph, grad, single=bool(seen.single), clipped=seen.clips)
+        return Tape(x.clone(), *graph, grad, through_float32=bool(seen.single), clipped=seen.clips)

@@ -12,7 +12,7 @@ from .._autograd.rectifiers import KeepingReluArguments
 from .._autograd.switches import twice_differentiable
 from .._autograd.tape import Tape
 from .._closures.diagnostics import Diagnostics
-from .._closures.mistakes import UNDEFINED, check_loss
+from .._closures.mistakes import check_loss, is_undefined
 from .._subclasses import as_plain
 from .counters import BatchCounters, Counters
 from .plain import Called, PlainObjective, TapeReader
@@ -80,8 +80,8 @@ class FunctionObjective(PlainObjective):
             reader.receive(None, None)
         try:
             leaf, losses = self._forward(x)
-        except UNDEFINED:
-            if not trial or len(x) > 1:
+        except Exception as error:
+            if not (trial and len(x) == 1 and is_undefined(error)):
                 raise
             leaf, losses = x, x.new_full((1,), torch.nan)
         tape = None if reader is None else self._tape(leaf, losses)
@@ -115,15 +115,17 @@ class FunctionObjective(PlainObjective):
     def record_loss(self, x: Tensor) -> Tape | None:
         try:
             return self._tape(*self._forward(x))
-        except UNDEFINED:
-            if len(x) > 1:
+        except Exception as error:
+            if len(x) > 1 or not is_undefined(error):
                 raise
             return None
 
     def _tape(self, leaf: Tensor, losses: Tensor) -> Tape:
         x = leaf.detach()
-        flatten, single = partial(_flatten, x), bool(self.diagnostics.single)
-        return Tape(x, [losses], [None], [leaf], flatten, batched=self.batched, single=single)
+        flatten, narrow = partial(_flatten, x), bool(self.diagnostics.single)
+        return Tape(
+            x, [losses], [None], [leaf], flatten, batched=self.batched, through_float32=narrow
+        )
 
 
 def _flatten(x: Tensor, parts: Sequence[Tensor | None]) -> Tensor:

@@ -21,7 +21,9 @@ class Point:
     grad_norm: Number
     held: Tensor | None = None  # in a box, those variables
     full_grad: Tensor | None = None  # in a box, the gradient before that projection
-    single: bool = False  # the loss was computed in float32, although x is float64
+    # "Single" means single precision, not one start: x is float64, but the loss passes through
+    # float32.
+    single: bool = False
 
     @property
     def precision(self) -> torch.dtype:

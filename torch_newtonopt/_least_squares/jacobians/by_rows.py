@@ -5,9 +5,17 @@ all residuals then leaves in row ``k`` of ``δ``, the gradient of the layer's ou
 residual ``k`` alone would. The derivative of that residual by the layer's weight is ``Σ δₖ ⊗ aₖ``,
 summed over the operations that take the weight.
 
-A *site* is one such operation, and ``sites.py`` finds them. A *colour* is a set of residuals that
-can share a pass. A weight may itself be computed from the parameters, and the chain rule then
-takes its factors on to them: by ``chain.py``, or failing that by the weight's dense Jacobian.
+- A *site* is one such operation, and ``sites.py`` finds them.
+- A site's *factors* are ``δ`` and ``a``, the two sides of that outer product. For a ``[p, q]``
+  weight, a row of them has ``p + q`` values, where the product has ``p q``.
+- A *group* is the rows of a site that belong to one residual: one for a plain layer, and the pixels
+  of an image for a convolution. In a shape, ``group`` is their number. The sum runs over them too.
+- A ``Use`` (``uses.py``) holds one site's factors for some residuals, with the weight's place among
+  the parameters. It stands for that site's share of their rows of the Jacobian.
+- A *colour* is a set of residuals that can share a pass.
+
+A weight may itself be computed from the parameters, and the chain rule then takes its factors on to
+them: by ``chain.py``, or failing that by the weight's dense Jacobian.
 """
 
 from collections import defaultdict

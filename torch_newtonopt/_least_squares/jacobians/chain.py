@@ -316,5 +316,5 @@ def _agrees(tape: Tape, top: Edge, index: Tensor, chain: Chain) -> bool:
     ours, squares = torch.zeros_like(true), torch.zeros_like(true)
     uses = chain.uses(tape, top, delta[None, None], inputs[None, None])
     add_product(ours, squares, x.new_ones(1), uses)
-    tolerance = DERIVATIVE_TOLERANCE[torch.float32 if tape.single else x.dtype]
+    tolerance = DERIVATIVE_TOLERANCE[torch.float32 if tape.through_float32 else x.dtype]
     return bool((ours - true).norm() <= tolerance * squares.sum().sqrt())

@@ -60,7 +60,10 @@ class Block:
     @property
     def precision(self) -> torch.dtype:
         """Return the dtype to whose precision the term's derivatives can be trusted."""
-        double = self.residuals.dtype is self.tape.x.dtype is torch.float64 and not self.tape.single
+        double = (
+            self.residuals.dtype is self.tape.x.dtype is torch.float64
+            and not self.tape.through_float32
+        )
         return torch.float64 if double else torch.float32
 
     @cached_property

@@ -48,20 +48,23 @@ class Squares:
 def find_squares(tape: Tape, sign: float) -> list[Squares]:
     """Return the terms of ``sign`` times the loss on ``tape``.
 
-    This also sets ``tape.partial``, which says that a part of the loss passes through no square.
+    This also sets ``tape.partial``, which says that a part of the loss passes through no square,
+    and ``tape.unread``, which says that this is so because a node could not be read.
     """
     walk = Walk([root.grad_fn for root in tape.roots if root.grad_fn])
     while True:
         found, tape.partial = walk.squares()
+        tape.unread = walk.has_failed
         slopes = _slopes(tape, found)
         if slopes is None:
-            tape.partial = True
+            tape.partial = tape.unread = True
             return []
         parts: list[tuple[str, Smooth]] = []
         walk_again = False
         for square, u in zip(found, slopes, strict=True):
             read, whole = ([], True) if u is None else _read(tape, square, u, sign)
             tape.partial |= not whole
+            tape.unread |= not whole
             if read is None:
                 walk_again |= walk.reject(square)
             else:

@@ -16,7 +16,8 @@ from .products import QuadraticForm, product
 
 SQUARES = ("square", "norm", "variance")  # the kinds of term that are sums of squares
 _FINDERS = FINDERS | dict.fromkeys(PRODUCTS, ("square", product))
-# With one operand that needs a gradient, these keep a sum of squares zero where its squares are.
+# These operations give zero for zero, if only one of their operands needs a gradient. So applied to
+# a sum of squares, as in √(mean r²), they give a value that is still zero when every r is zero.
 _HOMOGENEOUS = RESHAPES | {"Abs", "Div", "Expand", "Mean", "Mul", "Pow", "Sqrt", "Sum"}
 _NEAR = 8  # operations between a square and the robust loss that is written around it
 
@@ -34,6 +35,11 @@ class Walk:
         self._roots = roots
         self._known: dict[Node, Square | None] = {}
         self._unreadable: set[Node] = set()  # their finder or reader has raised an error
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether a node that may be a square could not be read."""
+        return bool(self._unreadable)
 
     def squares(self) -> tuple[list[Square], bool]:
         """Return the first square on each path, and whether the loss has any other part."""

@@ -1,0 +1,60 @@
+"""A trial point at which torch refuses the loss counts as too long a step."""
+
+import pytest
+import torch
+from support import closure_for, every_method, tensor
+from torch.nn import functional
+
+import torch_newtonopt as no
+
+OUTCOMES = tensor(*[1] * 19, 0)
+SAMPLES = tensor(-0.1, 0.1)
+
+
+def cross_entropy(p):
+    return functional.binary_cross_entropy(p.expand(20), OUTCOMES, reduction="sum")
+
+
+def gaussian(variance):
+    return functional.gaussian_nll_loss(0 * SAMPLES, SAMPLES, variance.expand(2), eps=0)
+
+
+def normal(scale):
+    return -torch.distributions.Normal(0, scale).log_prob(SAMPLES).sum()
+
+
+@pytest.mark.parametrize(("loss", "best"), [(cross_entropy, 0.95), (gaussian, 0.01), (normal, 0.1)])
+@pytest.mark.parametrize("method", [None, no.LBFGS, no.TruncatedNewton])
+def test_minimize_steps_back_into_the_domain(loss, best, method):
+    result = no.minimize(loss, [0.5], method)
+    assert result.success
+    assert result.x.item() == pytest.approx(best, rel=1e-5)
+
+
+@every_method
+def test_a_closure_steps_back_into_the_domain(method):
+    p = tensor(0.5).requires_grad_()
+    optimizer = method([p], max_iter=100)
+    optimizer.step(closure_for(optimizer, lambda: cross_entropy(p)))
+    assert p.item() == pytest.approx(0.95, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*one by one")
+@pytest.mark.parametrize("method", [no.LBFGS, no.LevenbergMarquardt])
+def test_each_start_of_a_study_steps_back(method):
+    study = no.multistart(cross_entropy, tensor([0.2], [0.5], [0.7]), method)
+    torch.testing.assert_close(study.x, tensor([0.95], [0.95], [0.95]), rtol=1e-5, atol=0)
+
+
+def test_a_start_outside_the_domain_raises_torchs_error():
+    with pytest.raises(RuntimeError, match="between 0 and 1"):
+        no.minimize(cross_entropy, [1.5], no.LBFGS)
+
+
+def test_a_square_that_is_too_large_is_not_called_missing(monkeypatch):
+    monkeypatch.setattr("torch_newtonopt._least_squares.squares.whitening.LARGEST_BLOCK", 2)
+    matrix = torch.eye(5, dtype=torch.float64) + 1
+    with pytest.raises(ValueError, match="too large or its graph cannot be read"):
+        no.minimize(lambda x: x @ matrix @ x, torch.ones(5).double(), no.LevenbergMarquardt)
+    with pytest.raises(ValueError, match="found no square"):
+        no.minimize(lambda x: x.cosh().sum(), torch.ones(5).double(), no.LevenbergMarquardt)
