@@ -16,7 +16,9 @@ M = TypeVar("M")
 
 _LEAST_CURVATURE = 1e-10  # of the slope along a step: an sᵀy below it is rounding error
 _OLD_WEIGHT, _NEW_WEIGHT = 0.7, 0.3  # the weights of a geometric mean over some three steps
-_GAUSS_NEWTON_PATIENCE, _NEWTON_PATIENCE, _GRADIENT_PATIENCE = 10, 25, 100
+# On a small physics-informed network, runs that went on to gain had pauses of up to 9 iterations
+# with Gauss–Newton steps, and of up to 66 with quasi-Newton steps.
+_GAUSS_NEWTON_PATIENCE, _NEWTON_PATIENCE, _GRADIENT_PATIENCE = 20, 30, 100
 
 
 @dataclass

@@ -104,12 +104,14 @@ class Watch:
             self.best = self.best.after_polishing(x, self._validate(x))
             self._x = x
             self._note_if_best(state)
-        last_point, last_fields = outcome.point, self._fields(state)
+        history, last = self._watchers.history or [], None
+        if len(history) > self._old_records:
+            last = self._result(outcome, self._fields(state))
         if self.best is not None:
             outcome = self._at_best_point(state, outcome, self.best)
-        if (history := self._watchers.history) is not None and len(history) > self._old_records:
+        if last is not None:
             history.pop()
-            self._record(self._result(replace(outcome, point=last_point), last_fields))
+            self._record(replace(last, status=STATUSES[int(outcome.status)]))
         return outcome
 
     def result(self, state: State, outcome: Outcome) -> Result:
