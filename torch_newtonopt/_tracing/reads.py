@@ -77,7 +77,7 @@ class Reads:
 
     def _users_frames(self) -> list[FrameType]:
         """Return the user's running functions, innermost first, up to any backward pass."""
-        frames = []
+        frames: list[FrameType] = []
         frame: FrameType | None = sys._getframe()
         while frame is not None:
             module = frame.f_globals.get("__name__", "")
