@@ -11,7 +11,7 @@ from torch_newtonopt._closures.modes import CallerModes
 from torch_newtonopt._closures.parameters import Parameters
 from torch_newtonopt._closures.wrappers import DataParallelism
 from torch_newtonopt._least_squares.linearizer import Linearizer
-from torch_newtonopt._least_squares.solvers.base import SolverState
+from torch_newtonopt._least_squares.state import LevenbergMarquardtMemory
 from torch_newtonopt._objectives.closure import ClosureObjective
 from torch_newtonopt._objectives.counters import Counters
 from torch_newtonopt._objectives.function import FunctionObjective
@@ -119,7 +119,7 @@ def linearized(subject, loss, linearizer=None, solver_state=None):
             FunctionObjective(loss, subject[None], 0.0, None, reader=linearizer),
             subject[None],
         )
-    state = solver_state or SolverState()
+    state = solver_state or LevenbergMarquardtMemory()
     return linearizer.linearize(objective, objective.point(x), state, 10000, False), linearizer
 
 

@@ -10,6 +10,7 @@ from support import linearized
 from torch_newtonopt._closures.ranks import unshared
 from torch_newtonopt._least_squares.jacobians import choice, factored
 from torch_newtonopt._least_squares.solvers.base import SolverState
+from torch_newtonopt._least_squares.state import LevenbergMarquardtMemory
 from torch_newtonopt._least_squares.solvers.basis import principal_basis
 from torch_newtonopt._least_squares.solvers.bounded import stiffened
 from torch_newtonopt._least_squares.solvers.principal import Allowance, PrincipalColumns
@@ -37,7 +38,7 @@ def built(name, columns=20, seed=0, double=True):
     model, _ = linearized(
         module,
         lambda: sum(term.square().sum() for term in terms(module)) / 2,
-        solver_state=SolverState(float(columns), double),
+        solver_state=LevenbergMarquardtMemory(float(columns), double),
     )
     blocks = [expected(module, lambda m, k=k: terms(m)[k], x) for k in (0, 1)]
     pairs = [(blocks[term.size == 1], term.route) for term in model.terms]
