@@ -76,6 +76,25 @@ def test_a_tiny_start_is_no_scale(start, low, unit):
     assert result.x.tolist() == pytest.approx([2 * unit, 1.3, 0.5 * unit])
 
 
+@pytest.mark.parametrize("start", [0.0, 0.3])
+@pytest.mark.parametrize("dtype", [F32, F64])
+@pytest.mark.parametrize("method", [no.LevenbergMarquardt, no.Broyden])
+def test_a_parameter_without_effect_does_not_run_off(start, dtype, method):
+    x = torch.linspace(0, 4, 50, dtype=dtype)
+    y = (2 * (-1.3 * x).exp() + 0.1 * noise(50)).to(dtype)
+
+    def loss(p):
+        residuals = p[0] * (-p[1] * x).exp() + p[2] - y
+        return (residuals - residuals.mean()).square().sum()
+
+    starts = torch.cat((0.5 + noise(20, 2).abs(), torch.full((20, 1), start)), 1).to(dtype)
+    study = no.multistart(loss, starts, method)
+    best = no.minimize(loss, starts[0], bounds=(-9, 9)).loss
+    assert study.loss.tolist() == pytest.approx([best] * 20, rel=1e-4)
+    assert study.success.all() or method is no.Broyden  # which may stall at the minimum
+    assert study.x[:, 2].abs().max() < 10
+
+
 @pytest.mark.parametrize("turn", [(0.8, 0.2, -0.4, 0.3), (1, 0, 0, 0)])
 @pytest.mark.parametrize("dtype", [F32, F64])
 @pytest.mark.parametrize("level", [0, 1e-6, 0.01, 0.3])

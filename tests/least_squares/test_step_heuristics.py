@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support import closure_for, tensor
+from support import closure_for, linearized, tensor
 
 import torch_newtonopt as no
 from experiments.benchmarks import curves
@@ -57,8 +57,9 @@ def test_a_refuted_tiny_start_is_not_tried_again():
         calls.append(step)
         return step, tensor([1.0])  # the loss rises
 
+    model, _ = linearized(x[0], lambda p: (p + 1).square().sum() / 2)
     for _ in range(2):
-        note_tiny_starts(memory, Point(x, 1.0, torch.ones_like(x), 3**0.5), probe)
+        note_tiny_starts(memory, Point(x, 1.0, torch.ones_like(x), 3**0.5), model, probe)
     assert len(calls) == 3
 
 

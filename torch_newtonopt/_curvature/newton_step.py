@@ -41,13 +41,19 @@ class NewtonStep:
     vector: Tensor
     decrease: Number  # of the loss, as the quadratic model predicts it
     stiffness: Tensor  # about |Hᵢᵢ|; zero for a parameter that is held
+    alone: Tensor  # about |gᵢ/Hᵢᵢ|, the step that each parameter would take by itself
     free: Tensor  # the parameters that neither a bound nor the user's code holds
     level: Number  # the size of the loss, without a constant that was only added to it
     saddle: Flag
 
 
-def newton_step(objective: Objective, point: Point, travel: Tensor, gain: Number) -> NewtonStep:
-    """Return the step at ``point``, in a run that has moved by ``travel`` and gained ``gain``."""
+def newton_step(
+    objective: Objective, point: Point, travel: Tensor, gain: Number, still: Tensor | None = None
+) -> NewtonStep:
+    """Return the step at ``point``, in a run that has moved by ``travel`` and gained ``gain``.
+
+    The parameters in the mask ``still`` do not move.
+    """
     sizes = travel.where(travel > 0, point.x.abs())
     curvature = UncheckedCurvature(objective, point, sizes.where(sizes > 0, 1))
     held = curvature.held
@@ -57,6 +63,8 @@ def newton_step(objective: Objective, point: Point, travel: Tensor, gain: Number
     if_flat = if_flat.where(if_flat > 0, curvature.sizes)
     solver = (_Dense if point.x.shape[1] <= _LARGEST_DENSE else _Krylov)(curvature, if_flat)
     stiffness = solver.stiffness.masked_fill(held, 0)
+    alone = (solver.scales * point.grad * solver.scales).abs().masked_fill_(held, 0)
+    held = held if still is None else held | still
     energy = dot(stiffness * point.x, point.x)
     level = minimum(where(energy > gain, energy, gain), magnitude(point.loss))
 
@@ -77,7 +85,7 @@ def newton_step(objective: Objective, point: Point, travel: Tensor, gain: Number
         held = held | stopped
     step = inside.where(~held, pinned)
     decrease = -0.5 * dot(point.grad, step)
-    return NewtonStep(step, decrease, stiffness, ~curvature.held, level, flags(saddle))
+    return NewtonStep(step, decrease, stiffness, alone, ~curvature.held, level, flags(saddle))
 
 
 def _lost_in_rounding(point: Point, step: Tensor, scaled: Tensor) -> Tensor:

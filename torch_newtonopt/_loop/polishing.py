@@ -64,6 +64,7 @@ _SHRINKING, _MOST_SLOW_STEPS, _MOST_STEPS = 0.8, 2, 12
 _FLAT, _EASED = 0.1, 0.5
 _LEAST_GROWTH, _MOST_GROWTH, _CUT, _MOST_TRIALS = 2.0, 1e3, 0.1, 12
 _BORNE_OUT = 4.0  # a decrease beyond this multiple of what the slopes allow is noise
+_FAR, _ERRATIC = 1e3, 0.1  # a step in units of a parameter's size, and a relative change of a slope
 
 
 @dataclass
@@ -118,6 +119,8 @@ def _step(objective: Objective, point: Point, steps: _Steps, last: bool) -> tupl
     sizes = torch.maximum(x.abs(), travel)
     calls_before = objective.counters.get("n_eval")
     newton = newton_step(objective, point, travel, gain)
+    if (idle := _without_effect(objective, point, newton, sizes)) is not None:
+        newton = newton_step(objective, point, travel, gain, idle)
     # Without autograd's second derivatives, the step has taken evaluations that may have run out.
     cut_short = objective.spent() & (objective.counters.get("n_eval") > calls_before + 1)
 
@@ -150,6 +153,28 @@ def _step(objective: Objective, point: Point, steps: _Steps, last: bool) -> tupl
     out_of_calls = objective.spent() & not_(settled)
     status = where(out_of_calls, CODES[Status.EVALUATION_LIMIT], status)
     return Polished(new, status, plateau), settled | gives_up | out_of_calls
+
+
+def _without_effect(
+    objective: Objective, point: Point, newton: NewtonStep, sizes: Tensor
+) -> Tensor | None:
+    """Return the parameters whose slope is only rounding, or None if there are none.
+
+    An offset that the loss removes again would take a step of ``1/eps``, where it wipes out the
+    digits of the residuals, and the loss with them. A parameter in small units asks for such a step
+    too, but its slope stays the same over a tiny part of that step.
+    """
+    slopes = point.grad.abs()
+    unseen = slopes * sizes <= column(rounding_noise(point), sizes)
+    suspects = unseen & (newton.alone > _FAR * sizes)
+    if not any_(asked := flags(suspects.any(1)) & not_(objective.spent())):
+        return None
+    nudge = (point.eps**0.5 * newton.alone).where(suspects, 0)
+    idle = torch.zeros_like(suspects)
+    for x in (point.x + nudge, point.x - nudge):  # two, as roundings can be equal by chance
+        near = only_where(asked & not_(objective.spent()), point, Objective.point, objective, x)
+        idle |= suspects & ((near.grad - point.grad).abs() > _ERRATIC * slopes)
+    return idle if idle.any() and not all_(objective.spent()) else None
 
 
 def _rounding_of_x(point: Point, newton: NewtonStep) -> Number:

@@ -100,7 +100,7 @@ class LevenbergMarquardtRule(Rule[_Memory]):
         if scaling == "auto":
             scaling = model.regime.scaling
         if scaling == "relative":
-            note_tiny_starts(memory, point, probe)
+            note_tiny_starts(memory, point, model, probe)
         metric, size = damping_metric(scaling, memory)
 
         diagonal = model.columns / metric  # of D⁻¹JᵀJ
