@@ -25,14 +25,15 @@ _OFF_THE_MINIMUM = 4  # times the curvature that a small gradient gives a free d
 class Inverse:
     """The pseudo-inverse of each fit's information matrix, which is ``JᵀJ`` or the Hessian."""
 
-    matrix: Tensor
-    undetermined: Tensor  # a mask of the parameters with a part in its null space
-    rank: Tensor
-    distance: Tensor  # gᵀ matrix g: the squared length of the Newton step, in errors
-    # The principal axes, in columns, each of unit curvature. One without curvature is scaled as if
-    # its parameters were uncorrelated. They span the free directions and no others.
+    matrix: Tensor  # [fits, n, n]
+    undetermined: Tensor  # [fits, n]: a mask of the parameters with a part in its null space
+    rank: Tensor  # [fits]
+    distance: Tensor  # [fits]: gᵀ matrix g, the squared length of the Newton step, for unit noise
+    # [fits, n, n]: the principal axes d, in columns, each scaled to dᵀHd = 1 for the information
+    # matrix H. One in the null space is scaled as if its parameters were uncorrelated. No axis
+    # moves a parameter that a bound holds.
     axes: Tensor
-    widths: Tensor  # the move of each parameter alone that has unit curvature
+    widths: Tensor  # [fits, n]: 1/√Hᵢᵢ, a parameter's error for unit noise if all others are known
 
 
 def on_host(values: Tensor) -> Tensor:
@@ -111,7 +112,10 @@ def _inverse(
 
 
 def _units(lengths: Tensor, x: Tensor) -> Tensor:
-    """Return ``lengths``, where a parameter without any effect gets that of all the others."""
+    """Return the column lengths ``√Hᵢᵢ``, with a stand-in for each that is zero.
+
+    The stand-in is ``‖lengths ∘ x‖ / |xᵢ|``, as if that parameter had the effect of all the others.
+    """
     size = on_host(x).abs()
     effect = (lengths * size).nan_to_num(0.0, 0.0).norm(dim=1, keepdim=True)
     return lengths.where(lengths > 0, effect.where(effect > 0, 1) / size.where(size > 0, 1))

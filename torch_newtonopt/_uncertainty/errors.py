@@ -77,6 +77,8 @@ def _listed(items: Sequence[object]) -> str:
 
 
 def warnings_of(found: Estimate, names: Sequence[str], several: bool) -> Iterator[str]:
+    """Yield a warning for each kind of missing error. With ``several``, it names the fits."""
+
     def fits(flags: Tensor) -> str:
         rows = flags.nonzero()[:, 0].tolist()
         return f" in fit{'s' * (len(rows) > 1)} {_listed(rows)}" if several else ""

@@ -22,7 +22,7 @@ from .lengths import behave_as_lengths
 from .refusals import NotSquares
 from .squares import SquaresCheck, read_squares
 
-# The covariance over the inverse of the loss's curvature, where the noise is known.
+# Where the noise is known, the covariance is this factor times the inverse curvature of the loss.
 FACTORS = {"chi2": 2.0, "nll": 1.0}
 _FAR = 0.1  # standard errors: a minimum that is nearer changes no conclusion
 _LARGEST_HESSIAN = 200  # parameters, up to which a sum of squares is checked for saddles
@@ -38,8 +38,8 @@ class Estimate:
     fixed: Tensor  # the parameters whose two bounds are equal
     undefined: Tensor  # the loss or its gradient is not finite
     refuted: Tensor  # real evaluations contradict every curvature that was tried
-    no_minimum: Tensor
-    residuals: Tensor  # the dimensions that they span; infinite if the noise is known
+    no_minimum: Tensor  # x is a saddle, or over a tenth of an error from the minimum
+    residuals: Tensor  # the number of independent residuals; infinite if the noise is known
     too_few: Tensor  # the residuals leave no degree of freedom
 
 
@@ -53,6 +53,7 @@ class _Noise:
 
 
 def estimate(objective: Objective, x: Tensor, kind: str) -> Estimate:
+    """Return the estimate at the ``[fits, n]`` points ``x``, for that ``kind`` of loss."""
     point = objective.point(x.clone())
     held, fixed = _restrictions(objective, point)
     defined = as_tensor(finite(point.loss + point.grad_norm), len(x))
@@ -104,7 +105,7 @@ def _of_squares(
 
 
 def _is_far(inverse: Inverse, noise: _Noise) -> Tensor:
-    """Return which fits are further from their minimum than its errors can bear."""
+    """Return which fits have a Newton step of over a tenth of an error, beyond rounding."""
     return inverse.distance > _FAR**2 * noise.variance + noise.excused.square()
 
 

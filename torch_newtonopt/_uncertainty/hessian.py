@@ -65,6 +65,7 @@ def autograd_hessian(objective: Objective, x: Tensor) -> Tensor:
 
 
 def is_saddle(hessian: Tensor, held: Tensor, eps: float) -> Tensor:
+    """Return which fits have clearly negative curvature in the parameters that no bound holds."""
     known = hessian.isfinite().all(2).all(1)
     return known & (spectrum(hessian, held)[0][:, 0] < -(eps**_NEGATIVE))
 
@@ -85,7 +86,7 @@ def checked_hessian(objective: Objective, point: Point, held: Tensor, wanted: Te
 def _check(
     objective: Objective, point: Point, held: Tensor, hessian: Tensor, wanted: Tensor, eps: float
 ) -> Checked:
-    """Return the inverse of a ``hessian`` with the relative error ``eps``, and its verdict."""
+    """Return the inverse of a ``hessian`` of relative error ``eps``, checked by real calls."""
     inverse = from_hessian(hessian, point.grad, point.x, held, eps)
     free = ~held.cpu()
     hessian = hessian.where(free.unsqueeze(1) & free.unsqueeze(2), 0)

@@ -37,8 +37,8 @@ class Move:
 
     objective: Objective
     rows: Tensor  # on the CPU
-    ahead: Tensor
-    behind: Tensor | None  # None stands for the fitted point itself
+    ahead: Tensor  # x + step
+    behind: Tensor | None  # x − step; None stands for the fitted point itself
 
     def of(self, values: Tensor) -> Tensor:
         """Return the rows of ``values`` that belong to these fits."""
@@ -60,8 +60,8 @@ class Probe:
     x: Tensor
     axes: Tensor  # [fits, n, n], in columns
     widths: Tensor  # [fits, n], as in `Inverse`
-    error: Tensor  # the length of a standard error
-    rounding: Tensor  # the length of a step whose effect is as small as rounding
+    error: Tensor  # [fits]: the length h of one standard error
+    rounding: Tensor  # [fits]: the length h of a step whose effect is as small as rounding
 
     def first_step(self, order: int = 1) -> Tensor:
         """Return a length well above rounding and below an error, for a difference of ``order``."""

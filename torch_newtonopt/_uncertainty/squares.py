@@ -32,8 +32,9 @@ from .lengths import holds_a_length
 from .probing import Move, Probe, in_axes
 from .refusals import NotSquares, check_jacobian_size, no_jacobian
 
-# A fit also counts as at its minimum if its parameters have this share of their digits. One with
-# over _OFFSET times the median effect on the residuals is an offset, whose size does not count.
+# A fit also counts as at its minimum if its parameters have this share of their digits. A parameter
+# with over _OFFSET times the median effect on the residuals is an offset, such as a Unix time, and
+# its effect is cut to that.
 _LAST_DIGITS, _OFFSET = 2 / 3, 1e3
 _NUDGE = 0.1  # of each parameter's error while the others stay: a move that reweights a robust loss
 _SAME_WEIGHT = 1 / 2  # the power of eps by which the ratio of two weights may change
@@ -123,7 +124,7 @@ def _reweighted(linear: Linearization, nearby: Tape | None, eps: float) -> bool:
 
 @dataclass
 class _Change:
-    """What a step from the fit changes."""
+    """The changes of the residuals and of the gradient over one step from the fitted point."""
 
     step: Tensor
     real: Tensor  # of the weighted residuals
@@ -207,7 +208,7 @@ class SquaresCheck:
         return torch.cat((along, gradients, lengths), dim=2).transpose(0, 1)
 
     def _call(self, move: Move, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Observe a real call at ``x``. It gives NaN if it fails, or shows other terms."""
+        """Return ``_observe`` of a real call at ``x``, or NaN if that fails or has other terms."""
         try:
             tape = move.objective.record_loss(x)
         except UNDEFINED:

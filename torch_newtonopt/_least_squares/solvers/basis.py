@@ -8,6 +8,10 @@ column ``(i, j)`` is ``Σ (Uᵀδ)ᵢ (Vᵀa)ⱼ``. EKFAC (George et al., 2018) 
 
 A *line* is a row or a column of ``W``. Only lines with the same damping are mixed, so that a
 diagonal damping is the same in both coordinates.
+
+A *panel* (``jacobians/factored.py``) is a group of rows of ``J``, few enough for the cache. For each
+layer it holds the factors ``δ`` and ``a`` of those rows. Columns that have no such factors it holds
+*explicitly*, as plain numbers. A sum over the rows of ``J`` is thus a sum over panels.
 """
 
 from collections import defaultdict
@@ -191,7 +195,7 @@ class Basis:
 
 
 def _normalized(values: Tensor) -> tuple[Tensor, Tensor]:
-    """Return ``values / size`` and their largest ``size``, so that float32 can hold the squares."""
+    """Return ``values / s`` and ``s = max |values|``. Float32 can hold the former's squares."""
     size = torch.linalg.vector_norm(values, torch.inf).clamp_min(torch.finfo(values.dtype).tiny)
     return values / size, size
 

@@ -56,7 +56,8 @@ class Checkpoint:
         ``defaults``. ``about`` is stored for ``Study.load``.
         """
         stored = self._header
-        # The later options stay out of the file, so that it still shows its age.
+        # An old file is known by the options that it does not name. Those stay out when it is saved
+        # again, so that the next resumption also runs without them.
         named = {name: value for name, value in settings.items() if name not in self.later_options}
         self._header = {"settings": named, "losses": losses, "about": about}
         if not stored:

@@ -1,7 +1,19 @@
 """The results of some starts, as a dict of columns on the CPU with one row for each start.
 
-The columns are ``start`` (its number), ``x`` (the flat final point), ``loss``, ``grad_norm``,
-``status`` and the counters. Their names are part of the stored format.
+The columns' names are part of the stored format::
+
+    start               the number of the start, as rows are in no fixed order
+    x                   its final point, flat: [starts, n]
+    loss, grad_norm     their values there, in float64; the loss has the user's sign
+    status              the position of its status in the enumeration Status
+    n_iter, n_eval, …   the counters of a Result
+    nan gradient        1 if a recent trial had a lower loss but no finite gradient, and else 0
+
+A checkpoint of a study with a success test has two more. They have a length of their own, with a
+row for each start that has failed that test at some point::
+
+    misses              the last point at which the start failed it
+    missed by           the number of that start
 """
 
 import hashlib
@@ -18,8 +30,6 @@ from ..._result import COUNTERS
 Table = dict[str, Tensor]
 _HASHED_AT_ONCE = 1 << 14  # values, so that an expanded tensor is never copied whole
 NAN_GRADIENT = "nan gradient"  # a column that files from earlier releases lack
-# The points at which starts last failed the success test, and the numbers of those starts. These
-# two columns have a length of their own.
 _LAST_FAILURES = ("misses", "missed by")
 
 
