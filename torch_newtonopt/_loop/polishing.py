@@ -213,6 +213,7 @@ def _search(
         no_higher = (trial.loss <= best.loss + noise) & finite(trial.loss + trial.grad_norm)
         lower = (decrease > noise) & (decrease <= _BORNE_OUT * maximum(near, far))
         eased = (magnitude(decrease) <= noise) & (magnitude(far) < _EASED * near)
+        eased = eased & (-decrease <= gain)  # not even rounding may end a run above its first loss
         good = going & no_higher & (lower | eased)
         best, moved = select(good, trial, best), moved | good
 
