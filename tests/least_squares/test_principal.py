@@ -10,10 +10,10 @@ from support import linearized
 from torch_newtonopt._closures.ranks import unshared
 from torch_newtonopt._least_squares.jacobians import choice, factored
 from torch_newtonopt._least_squares.solvers.base import SolverState
-from torch_newtonopt._least_squares.state import LevenbergMarquardtMemory
 from torch_newtonopt._least_squares.solvers.basis import principal_basis
 from torch_newtonopt._least_squares.solvers.bounded import stiffened
 from torch_newtonopt._least_squares.solvers.principal import Allowance, PrincipalColumns
+from torch_newtonopt._least_squares.state import LevenbergMarquardtMemory
 
 pytestmark = pytest.mark.filterwarnings("ignore:the Jacobian of")
 F64 = torch.float64

@@ -9,8 +9,8 @@ column ``(i, j)`` is ``Σ (Uᵀδ)ᵢ (Vᵀa)ⱼ``. EKFAC (George et al., 2018) 
 A *line* is a row or a column of ``W``. Only lines with the same damping are mixed, so that a
 diagonal damping is the same in both coordinates.
 
-A *panel* (``jacobians/factored.py``) is a group of rows of ``J``, few enough for the cache. For each
-layer it holds the factors ``δ`` and ``a`` of those rows. Columns that have no such factors it holds
+A *panel* (``jacobians/factored.py``) is a group of rows of ``J``, few enough for the cache. For
+each layer it holds the factors ``δ`` and ``a`` of those rows. Columns without such factors it holds
 *explicitly*, as plain numbers. A sum over the rows of ``J`` is thus a sum over panels.
 """
 
