@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from experiments.benchmarks.batch_sides import ADAMW, Side, train
+from experiments.benchmarks.batch_sides import ADAMW, TO_AN_END, Side, train
 from experiments.networks.batched import BatchTask
 
 _TURN = 20  # steps: a multiple of the periods at which SOAP and KroneckerAdam renew their bases
@@ -88,10 +88,12 @@ class Runs:
             self._keep(key, measure_cost(self.task, side, self._turns))
         return Cost(*self._known[key])
 
-    def _curve(self, side: Side, seed: int, rate: float) -> Curve:
-        if (key := f"{side.name}: seed {seed}, rate {rate:g}") not in self._known:
+    def _curve(self, side: Side, seed: int, rate: float, time: float = 1) -> Curve:
+        """Return the errors of a run that has this share of the task's time."""
+        key = f"{side.name}: seed {seed}, rate {rate:g}" + f", time {time:.2f}" * (time != 1)
+        if key not in self._known:
             problem, cost, curve = self.task.build(seed), self.cost(side), []
-            shares = [k / _READINGS for k in range(1, _READINGS + 1)]
+            shares = [k / _READINGS for k in range(1, _READINGS + 1)] if time == 1 else [time]
             due = {cost.steps_in(share * self.task.adamw_steps): share for share in shares}
             try:
                 for step in train(problem, side, max(due), rate):
@@ -119,3 +121,7 @@ class Runs:
         """Return each start's errors over its run, at the side's best rate."""
         rate = self.best_rate(side) if side.tuned else 0.0
         return [self._curve(side, seed, rate) for seed in self._seeds]
+
+    def error_in(self, time: float) -> float:
+        """Return the median error of KroneckerAdam when it knows that it has this share of time."""
+        return median(self._curve(TO_AN_END, seed, 0.0, time)[-1][1] for seed in self._seeds)

@@ -60,11 +60,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _all_curves(runs: Runs) -> tuple[list[list[Curve]], list[float]]:
-    """Return the curves of every side, and the best rate of every peer."""
+def _all_curves(runs: Runs) -> tuple[list[list[Curve]], list[float], dict[str, float]]:
+    """Return the curves of every side, the best rate of every peer, and our shorter runs."""
     with threads(1), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return [runs.curves(side) for side in SIDES], [runs.best_rate(side) for side in PEERS]
+        curves, rates = [runs.curves(side) for side in SIDES], [runs.best_rate(s) for s in PEERS]
+        return curves, rates, {f"total_steps for {k}/3": runs.error_in(k / 3) for k in (1, 2)}
 
 
 def run(args: argparse.Namespace, report: Report) -> None:
@@ -81,13 +82,16 @@ def run(args: argparse.Namespace, report: Report) -> None:
             for side in SIDES:
                 runs.cost(side)
     found = Parallel(args.jobs)(delayed(_all_curves)(runs) for runs in timed)
-    curves = [dict(zip(SIDES, own, strict=True)) for own, _ in found]
+    curves = [dict(zip(SIDES, own, strict=True)) for own, *_ in found]
 
     subject = Subject(PAPER, ", ".join(names), "the error on unseen data", "see each task")
-    rows = [{"task": name, **standing(own)} for name, own in zip(names, curves, strict=True)]
+    rows = [
+        {"task": name, **standing(own), **shorter}
+        for name, own, (*_, shorter) in zip(names, curves, found, strict=True)
+    ]
     note = "A time is the share of the peer's that KroneckerAdam needs for the peer's final error."
     report.table("errors", "Median errors at equal time", subject, rows, note)
-    rows = [_set_up(*each) for each in zip(names, timed, (r for _, r in found), strict=True)]
+    rows = [_set_up(*each) for each in zip(names, timed, (f[1] for f in found), strict=True)]
     report.table("set-up", "Sizes, costs in steps of AdamW, and tuned rates", subject, rows)
     _plot(dict(zip(names, curves, strict=True)), timed, subject, report)
 
