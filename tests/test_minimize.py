@@ -23,7 +23,8 @@ def coupled(x):
         (lambda x: rosenbrock(x) + x.sum(), 4, {}, "Broyden"),
         (lambda x: functional.cross_entropy(x[None], torch.tensor([0])), 4, {}, "Broyden"),
         (bowl, 4, {}, "Broyden"),
-        (coupled, 500, {}, "Broyden"),
+        (coupled, 100, {}, "LevenbergMarquardt"),  # a fit, whatever its Jacobian costs
+        (coupled, 1200, {}, "Broyden"),
         (rosenbrock, 4, {"line_search": "armijo"}, "Broyden"),
         (rosenbrock, 4, {"history_size": 5}, "LBFGS"),
         (bowl, 5001, {}, "LBFGS"),

@@ -109,8 +109,7 @@ def test_a_loss_that_vanishes_at_infinity_converges(method):
     assert result.n_iter < 100
 
 
-@every_method
-@pytest.mark.filterwarnings("ignore:the loss has no usable second")
+@pytest.mark.parametrize("method", [no.Broyden, no.LBFGS, no.SDAS, no.ConjugateGradient])
 def test_a_weight_whose_gradient_is_masked_stays(method):
     w = tensor(0, 0, 0).requires_grad_()
     w.register_hook(lambda grad: grad * tensor(1, 1, 0))

@@ -113,6 +113,13 @@ def _dense(
     return DenseJacobian(matrix.nan_to_num_(0.0, 0.0, 0.0))
 
 
+def _gradient_seed(block: Block) -> Tensor:
+    """Return the ``v`` for which ``Jᵀv`` is the term's gradient in the user's loss."""
+    own = block.squares.own_weights
+    factors = block.scales if own is None else block.flat(own) / block.scales
+    return block.residuals.detach() * factors
+
+
 def _check(
     blocks: list[Block],
     product: Callable[[list[Tensor]], Tensor],
@@ -127,9 +134,7 @@ def _check(
     which costs nothing; failing that with one backward pass; and failing that term by term.
     """
     tape = blocks[0].tape
-    probes = [
-        (b.residuals.detach() * b.scales).to(columns).nan_to_num(0.0, 0.0, 0.0) for b in blocks
-    ]
+    probes = [_gradient_seed(block).to(columns).nan_to_num(0.0, 0.0, 0.0) for block in blocks]
     joined = probes[0] if len(probes) == 1 else torch.cat(probes, dim=1)
     # The usual size of an entry of Jᵀv: the length of its column times the root mean square of v.
     size = columns.sqrt().mul_(joined.norm(dim=1, keepdim=True) / joined.shape[1] ** 0.5)

@@ -13,11 +13,11 @@ corrections end once a step is good.
 """
 
 import math
-from collections.abc import Callable
 
 from torch import Tensor
 
 from .._batch.rows import Flag, Number, add, any_, divide, inner, not_, read, scale, sqrt, where
+from .probe import Probe
 from .subproblem import Solution, Subproblem
 
 _PROBE = 0.1  # the share of v at which the residuals are taken for r''
@@ -27,10 +27,6 @@ _SIDE_PER_CORRECTION, _MOST_CORRECTIONS = 100, 8
 _GOOD_GAIN_RATIO = 0.7  # of a step that needs only the correction which its call has paid for
 # A step is long at 3 times the parameters' size, and straight up to this value of 2‖a‖/‖v‖.
 _LONG, _STRAIGHT = 3, 0.04
-
-# probe(step, h, needed) returns the changes of the weighted residuals and of the loss from x to
-# x + h · step, for the starts that need them.
-Probe = Callable[[Tensor, float, Flag], tuple[Tensor, Tensor]]
 
 
 def refused(flag: Flag, step: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ A model comes from the first of these that has it: the model kept from the last 
 code, the graph that the last evaluation left, or a new call of the loss.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,23 +14,35 @@ import torch
 from torch import Tensor
 
 from .._autograd.tape import Tape
-from .._batch.records import only_where, take
-from .._batch.rows import Column, Flag, add, all_, any_, flags, for_each, index, indices, not_
-from .._devices import widest
+from .._batch.records import take
+from .._batch.rows import (
+    Column,
+    Flag,
+    all_,
+    any_,
+    column,
+    flags,
+    for_each,
+    index,
+    indices,
+    not_,
+)
 from .._objectives.base import Objective
 from .._objectives.compiled import compiled_part
 from .._objectives.point import Point
 from .._result import Term
+from .advice import RedrawCheck, SlowRunHint
 from .audit import Audit
+from .balance import traces
 from .linearization import DenseJacobian, Linearization, Terms
 from .model import Model, Request, with_solver
 from .ranks import shared_model
 from .regimes import Regime, is_network
+from .reweighting import with_barriers, with_weights
 from .router import Router, check_size
 from .solvers.direct import Direct
-from .squares.terms import find_squares
+from .squares.terms import SQUARES, Squares, find_squares
 from .state import LevenbergMarquardtMemory as Memory
-from .walls import with_barriers
 
 # A larger Jacobian's time goes to its arithmetic, which compiling does not shorten.
 _COMPILED_VALUES = 1 << 18
@@ -78,7 +91,12 @@ class _AcrossSteps:
     router: Router = field(default_factory=Router)
     audit: Audit = field(default_factory=Audit)
     outline: _Outline | None = None  # of the last model
-    one_sided: bool = False  # its barriers change with the run, which compiled code cannot follow
+    reweighted: bool = False  # its weights change with the run, which compiled code cannot follow
+    weighable: list[bool] = field(default_factory=list)  # which of its terms are plain squares
+    sign: float = 1.0
+    term_losses: list[Tensor | None] = field(default_factory=list)  # at a single start's point
+    hint: SlowRunHint = field(default_factory=SlowRunHint)
+    redraws: RedrawCheck = field(default_factory=RedrawCheck)
 
 
 class _Kept(NamedTuple):
@@ -95,19 +113,47 @@ class Linearizer:
         self._tape: Tape | None = None
         self._tape_ids: Column | None = None  # the starts that the tape is for
         self._kept: _Kept | None = None
+        self._first: Point | None = None  # where this step began
 
     @classmethod
     def for_run(cls, cache: dict[str, Any]) -> "Linearizer":
         """Return a linearizer whose routes are kept in ``cache``, for later steps."""
         return cls(cache.setdefault("linearizer", _AcrossSteps()))
 
-    def details(self) -> dict[str, Any]:
+    def details(self, weights: Tensor | None) -> dict[str, Any]:
         """Return the ``terms`` and the ``solver`` of the last model, for a ``Result``."""
-        outline = self._lasting.outline
+        outline, losses = self._lasting.outline, self._lasting.term_losses
         if outline is None:
             return {"terms": (), "solver": ""}
-        terms = tuple(Term(term.kind, term.size, term.route.name) for term in outline.terms)
+        known = {k: loss for k, loss in enumerate(losses) if loss is not None}
+        values = torch.stack([*known.values()]).tolist() if known else []
+        loss = dict(zip(known, values, strict=True))
+        weight = dict(enumerate([] if weights is None else weights[0].tolist()))
+        terms = tuple(
+            Term(kind, size, route.name, weight.get(k, 1.0), loss.get(k, math.nan))
+            for k, kind, size, _, route in outline.terms
+        )
         return {"terms": terms, "solver": outline.solver.name}
+
+    def accept(self, point: Point) -> None:
+        """Take note that the latest call has given the run's next point."""
+        tape, lasting = self._tape, self._lasting
+        single = tape is not None and not tape.batched
+        lasting.redraws.last = point if single else None
+        lasting.term_losses = _losses(tape, lasting.sign) if tape and single else []
+
+    def traces(self, model: Model, objective: Objective) -> Tensor:
+        return traces(model, objective, self._lasting.weighable)
+
+    def hint_if_slow(self, model: Model, objective: Objective, point: Point) -> None:
+        """Count an iteration of a single start, and point to ``balance`` where that would help."""
+        hint = self._lasting.hint
+        if objective.counters.ids is None and hint.is_due(float(point.loss)):
+            hint.consider(self.traces(model, objective))
+
+    def forget(self) -> None:
+        """Drop the kept model, as the weights of its terms have changed."""
+        self._kept = None
 
     @property
     def regime(self) -> Regime:
@@ -115,13 +161,18 @@ class Linearizer:
         assert self._lasting.outline is not None
         return self._lasting.outline.regime
 
+    @property
+    def term_count(self) -> int:
+        """The number of terms in the last loss, with those that no parameter enters."""
+        return len(self._lasting.weighable)
+
     def receive(self, tape: Tape | None, ids: Column | None) -> None:
         self._tape, self._tape_ids = tape, ids
 
     def needs_tape(self, objective: Objective) -> bool:
         """Return whether the next model needs a graph, since no compiled code gives it."""
         outline = self._lasting.outline
-        if outline is None or not outline.compilable or self._lasting.one_sided:
+        if outline is None or not outline.compilable or self._lasting.reweighted:
             return True
         code = compiled_part(objective)
         return code is None or not code.offers("Jacobian")
@@ -130,13 +181,14 @@ class Linearizer:
         self, objective: Objective, point: Point, state: Memory, max_size: int, rescales: bool
     ) -> Model | None:
         """Return the model at ``point``, or None if ``max_eval`` forbids the call for it."""
-        ids = objective.counters.ids
+        ids, self._first = objective.counters.ids, self._first or point
         known, old = self._recall(ids, point.x)
         self._kept = None  # so that its matrices are freed before the next are made
         model = old
         if not all_(known):
             sign, shared = float(objective.signed(1.0)), objective.ranks is not None
-            request = Request(sign, max_size, state, shared, rescales, state.predicted)
+            weights = state.term_weights
+            request = Request(sign, max_size, state, shared, rescales, state.predicted, weights)
             model = self._fresh(objective, point, not_(known), request)
             if model is not None and old is not None:
                 model = _merged(model, index(indices(known), point.x), old)
@@ -196,13 +248,23 @@ class Linearizer:
             objective.counters.add("n_eval")
 
         if self._tape is not None and rows is not None:
-            decreases, own = np.zeros((len(self._tape.x), 1)), for_each(on_tape, len(rows))[:, 0]
-            decreases[rows[own]] = for_each(request.last_decrease, len(rows))[own]
-            request = replace(request, last_decrease=decreases)
+            # For each start of the tape, its row in the request. Any row serves one that has none.
+            owners, found = (
+                np.zeros(len(self._tape.x), np.int64),
+                for_each(on_tape, len(rows))[:, 0],
+            )
+            owners[rows[found]] = np.flatnonzero(found)
+            request = replace(
+                request,
+                last_decrease=take(request.last_decrease, owners),
+                term_weights=take(request.term_weights, owners),
+            )
 
         def use_tape() -> Tape | None:
             tape = self._tape or objective.record_loss(point.x)
             self._tape = None
+            if tape is not None and point is self._first and not tape.batched:
+                self._lasting.redraws.begin_step(point, tape, _squares(tape, request.sign))
             return tape
 
         if objective.ranks is None:
@@ -224,70 +286,48 @@ class Linearizer:
         return model
 
     def _linearization(self, tape: Tape, request: Request) -> Linearization:
-        found = find_squares(tape, request.sign)
-        if self._lasting.outline is None and not tape.batched:
+        lasting, found = self._lasting, _squares(tape, request.sign)
+        if lasting.outline is None and not tape.batched:
             check_size(tape, found, request.max_size, request.shared)
-        self._lasting.one_sided = any(term.inactive_weights is not None for term in found)
-        if self._lasting.one_sided and (outline := self._lasting.outline) is not None:
-            found = with_barriers(found, outline.terms, request.last_decrease, len(tape.x))
+        one_sided = [term.inactive_weights is not None for term in found]
+        lasting.weighable = [s.kind in SQUARES and s.inactive_weights is None for s in found]
+        lasting.reweighted = any(one_sided) or request.term_weights is not None
+        lasting.sign = request.sign
+        lasting.term_losses = [] if tape.batched else _losses(tape, request.sign)
+        known = None if lasting.outline is None else lasting.outline.terms
+        if any(one_sided) and known is not None:
+            decreases = column(request.last_decrease, tape.x).nan_to_num_(0.0, 0.0).clamp_min_(0)
+            found = with_barriers(found, known, decreases)
+        if request.term_weights is not None and request.term_weights.shape[1] == len(found):
+            found = with_weights(found, known, request.term_weights)
         network = is_network(tape)
         storage = partial(request.storage, n=tape.x.shape[1], batched=tape.batched, network=network)
         linearization = self._lasting.router.linearize(tape, found, request.sign, storage)
         return self._lasting.audit.amended(replace(linearization, network=network), tape)
 
-    def probe(
-        self, objective: Objective, point: Point, model: Model, step: Tensor, h: float, needed: Flag
-    ) -> tuple[Tensor, Tensor]:
-        """Return the changes of the weighted residuals and the loss from ``x`` to ``x + h step``.
 
-        They take a forward pass, and are NaN for a start where they are not needed or not defined.
-        """
-        needed = needed & not_(objective.spent())
-        x = add(point.x, h, step.to(point.x.dtype))
-        objective.domain.project(x, out=x)
-        evaluate = partial(_evaluate, model.terms)
-        loss, residuals = only_where(needed, _undefined(x), evaluate, objective, x)
-        rise = loss - model.loss
-        if objective.decay is not None:
-            rise = rise + 0.5 * (objective.decay * (x - point.x) * (x + point.x)).sum(1, True)
-        return (residuals - model.residuals).mul_(model.scales), rise
+def _squares(tape: Tape, sign: float) -> list[Squares]:
+    if "squares" not in tape.memo:
+        tape.memo["squares"] = find_squares(tape, sign)
+    return tape.memo["squares"]
+
+
+def _losses(tape: Tape, sign: float) -> list[Tensor | None]:
+    """Return ``½ Σ w r²`` of each term in the user's sign, or None for one that is no square."""
+    if "losses" not in tape.memo:
+        tape.memo["losses"] = [
+            (s.weights * s.residuals.detach().square()).sum(dtype=tape.x.dtype) * (sign / 2)
+            if s.kind in ("square", "variance")
+            else None
+            for s in _squares(tape, sign)
+        ]
+    return tape.memo["losses"]
 
 
 def _defined(tape: Tape | None) -> Tape:
     if tape is None:
         raise RuntimeError("the loss is not defined where an earlier call gave a value")
     return tape
-
-
-def _evaluate(terms: Terms, objective: Objective, x: Tensor) -> list[Tensor]:
-    """Return the loss at ``x``, averaged over the ranks, and this rank's residuals there."""
-    plain = partial(_loss_and_residuals, terms)
-    found: list[Tensor] = []
-
-    def loss() -> Tensor:
-        objective.counters.add("n_eval")
-        code = compiled_part(objective)
-        compiled = None if code is None else code.run("residuals", plain, x)
-        found.extend(compiled or plain(objective, x))
-        return found[0]
-
-    return [objective.share(loss, len(x), widest(x)), found[1]]
-
-
-def _loss_and_residuals(terms: Terms, objective: Objective, x: Tensor) -> list[Tensor]:
-    """Call the loss at ``x``. Return NaN if it is not defined there, or has other terms."""
-    tape = objective.record_loss(x)
-    blocks = None if tape is None else terms.find_in(tape, float(objective.signed(1.0)))
-    if tape is None or blocks is None:
-        return _undefined(x)
-    like = x.to(widest(x))
-    residuals = terms.join([block.residuals for block in blocks], like)
-    return [objective.signed(tape.loss()).to(like), residuals]
-
-
-def _undefined(x: Tensor) -> list[Tensor]:
-    """Return NaN for the loss and for the residuals of each start."""
-    return [x.new_full((len(x), 1), torch.nan, dtype=widest(x))] * 2
 
 
 def _match(

@@ -7,6 +7,8 @@ hands the finished Jacobian to the solver.
 
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from .._batch.rows import Number
 from .assembly import Storage
 from .jacobians.factored import FactoredJacobian
@@ -52,7 +54,9 @@ class Request:
     solver_state: SolverState
     shared: bool = False  # each of several ranks holds some of the residuals
     rescales: bool = False  # the solver may scale the damping
-    last_decrease: Number = 0.0  # as the last proposal predicted it, for each start of the tape
+    # These two have a row for each start of the tape (see reweighting.py).
+    last_decrease: Number = 0.0  # as the last proposal predicted it
+    term_weights: Tensor | None = None
 
     def size(self, terms: Terms, n: int, batched: bool, network: bool) -> Size:
         rotation = rotation_work(place for place, _ in terms.weights)

@@ -25,7 +25,7 @@ _NO_VARIANCE = 0.01
 
 
 @dataclass(frozen=True)
-class _SharedJacobian:
+class SharedJacobian:
     """A Jacobian of which each rank holds some rows."""
 
     own: FactoredJacobian
@@ -89,7 +89,7 @@ def shared_model(
     system = factored_system(kind, jacobian, replace(allowance, rotates=same_layers), ranks.share)
     whole = replace(
         built[0],
-        jacobian=_SharedJacobian(jacobian, ranks.share),
+        jacobian=SharedJacobian(jacobian, ranks.share),
         diagonal=diagonal,
         loss=loss,
         partial=True,  # the residuals are only this rank's

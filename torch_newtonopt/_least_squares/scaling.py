@@ -13,9 +13,9 @@ from .._batch.rows import Number, divide, flags, where
 from .._objectives.point import Point
 from .._rounding import LONG_SUM
 from .convergence import RoundingLimits, without_offsets
-from .geodesic import Probe
 from .linearization import DenseJacobian
 from .model import Model
+from .probe import Probe
 from .state import LevenbergMarquardtMemory as Memory
 
 _TINY = 1e3  # a parameter has started near zero if its own step, −gᵢ/‖Jᵢ‖², is this times its size

@@ -21,6 +21,14 @@ class LevenbergMarquardtMemory(SolverState):
     converged: Flag = False  # if no step can be found, that is because x is a minimum
     bending: Number = math.inf  # the last 2‖a‖/‖v‖, over the root of its predicted decrease
     secant: Tensor | None = None  # yᵢ/sᵢ, the curvature of a parameter that enters no square
+    gain_ratio: Number = math.nan  # of the last accepted step
+
+    # Under balance=True (see balance.py).
+    term_weights: Tensor | None = None  # α, as [starts, terms]
+    next_weights: Tensor | None = None  # those from the next iteration on
+    steps: Number = 0.0
+    released: Flag = False  # the balanced loss has nothing left to give, so α is 1 from now on
+    achieved: Number = 0.0  # the decrease of the balanced loss by the proposal
 
     # The largest values that the run has seen.
     largest_columns: Tensor | None = None  # the diagonal of JᵀJ

@@ -56,6 +56,7 @@ _HIDDEN = 1e3  # times the rounding of the loss: a decrease that its cancelling 
 # eps times the first loss, where residuals have one and a half times the digits of the dtype.
 _VANISHED = 3
 _CREEP = 1e-8  # of the loss: a smaller gain is that of saturated units, and no reason to go on
+_LARGE_GRADIENT = 1 / 4  # the power of eps, times the loss, above which a gradient is tried too
 # Toward a minimum each step is below this share of the last, and toward infinity it is not.
 _SHRINKING, _MOST_SLOW_STEPS, _MOST_STEPS = 0.8, 2, 12
 
@@ -137,7 +138,11 @@ def _step(objective: Objective, point: Point, steps: _Steps, last: bool) -> tupl
 
     length = numbers((newton.vector.abs() / sizes).nan_to_num_(0.0, math.inf).amax(1))
     steps.slow, steps.length = steps.slow + (length > _SHRINKING * steps.length), length
-    new, moved = _search(objective, point, newton, gain, not_(settled))
+    # Without curvature the step is huge, but a loss can seldom lose more than its own size.
+    first = minimum(divide(magnitude(point.loss) + gain, newton.decrease), 1.0)
+    new, moved = _search(
+        objective, point, newton.vector, where(first > 0, first, 1.0), not_(settled)
+    )
     steps.running_away = where(moved, running_away(point, new), steps.running_away)
 
     hidden = (newton.decrease <= _hidden_decrease(point, newton)) & not_(steps.running_away)
@@ -145,6 +150,8 @@ def _step(objective: Objective, point: Point, steps: _Steps, last: bool) -> tupl
     gained = steps.first_loss - new.loss > _CREEP * newton.level
     gives_up = not_(moved) | (steps.slow >= _MOST_SLOW_STEPS) | last
     minimum_found = settled | (gives_up & explained & not_(moved & gained))
+    new, fell = _down_the_gradient(objective, new, newton, minimum_found & not_(vanished))
+    minimum_found, moved, gained = minimum_found & not_(fell), moved | fell, gained | fell
     suspect = minimum_found & not_(vanished)
     plateau = _on_plateau(objective, new, newton, origin, suspect)
 
@@ -188,10 +195,32 @@ def _hidden_decrease(point: Point, newton: NewtonStep) -> Number:
     return _HIDDEN * LONG_SUM * point.eps * newton.level + _rounding_of_x(point, newton)
 
 
-def _search(
-    objective: Objective, start: Point, newton: NewtonStep, gain: Number, going: Flag
+def _down_the_gradient(
+    objective: Objective, point: Point, newton: NewtonStep, asked: Flag
 ) -> tuple[Point, Flag]:
-    """Search along the step for the ``going`` starts. Return the best points, and who has moved.
+    """Return a clearly lower point along a gradient that is still large, and who has found one.
+
+    Beside a kink, as of a norm near zero, the curvature is huge and Newton's step says nothing.
+    """
+    least = _hidden_decrease(point, newton) + rounding_noise(point)
+    asked = asked & (point.grad_norm > point.eps**_LARGE_GRADIENT * magnitude(point.loss))
+    if not any_(asked := asked & (least > 0)):
+        return point, False
+    length = divide(divide(_BORNE_OUT * least, point.grad_norm), point.grad_norm)
+    lower, _ = _search(objective, point, -point.grad, length, asked, backtracks=False)
+    fell = point.loss - lower.loss > least
+    return select(fell, lower, point), fell
+
+
+def _search(
+    objective: Objective,
+    start: Point,
+    vector: Tensor,
+    length: Number,
+    going: Flag,
+    backtracks: bool = True,
+) -> tuple[Point, Flag]:
+    """Search from ``length`` on for the ``going`` starts. Return the best points, and who has moved.
 
     A trial counts if it lowers the loss. If rounding hides the change, it counts if the slope has
     eased. Trials grow for as long as the slope has not, and are bisected once one is too long.
@@ -200,13 +229,10 @@ def _search(
     moved: Flag = False
     low: Number = 0.0
     high: Number = math.inf
-    # Without curvature the step is huge, but a loss can seldom lose more than its own size.
-    length = minimum(divide(magnitude(start.loss) + gain, newton.decrease), 1.0)
-    length = where(length > 0, length, 1.0)
     for _ in range(_MOST_TRIALS):
         if not any_(going := going & not_(objective.spent())):
             break
-        x = add(start.x, length, newton.vector)
+        x = add(start.x, length, vector)
         trial = only_where(going, start, Objective.point, objective, x)
         move, decrease = trial.x - start.x, start.loss - trial.loss
         near, far = (-slope for slope in measure((start.grad, move), (trial.grad, move)))
@@ -223,7 +249,7 @@ def _search(
         longer = length * clamp(to_zero_slope, _LEAST_GROWTH, _MOST_GROWTH)
         shorter = where(low > 0, sqrt(low * high), _CUT * high)
         length = where(finite(high), shorter, longer)
-        going = going & not_(moved & finite(high)) & flags(move.any(1))
+        going = going & not_((moved | (not backtracks)) & finite(high)) & flags(move.any(1))
     return best, moved
 
 

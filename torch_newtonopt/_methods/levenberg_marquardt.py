@@ -35,6 +35,9 @@ class LevenbergMarquardt(Optimizer):
     Args:
         lr: Below 1, the first damping is divided by it. 0 takes no step.
         acceleration: Add the geodesic acceleration, at up to nine forward passes for each trial.
+        balance: Weigh the terms of the loss so that each has the same trace of ``JᵀJ``, as the
+            conditions of a hard equation need. ``result.terms`` shows the weights, and
+            ``result.loss`` stays your own loss.
         scaling: ``D``. ``"none"`` is the identity, and ``"columns"`` the running maximum of the
             diagonal of ``JᵀJ``. ``"relative"`` damps relative changes alike, which solves the most
             fits from far starts. ``"auto"`` is that for a fit. For a network with hidden layers it
@@ -57,6 +60,7 @@ class LevenbergMarquardt(Optimizer):
     _CHECKS = MappingProxyType(
         {
             "acceleration": BOOLEAN,
+            "balance": BOOLEAN,
             "scaling": one_of("auto", "relative", "columns", "none"),
             "max_size": integer(1),
         }
@@ -68,6 +72,7 @@ class LevenbergMarquardt(Optimizer):
         lr: float = 1.0,
         *,
         acceleration: bool = True,
+        balance: bool = False,
         scaling: str = "auto",
         max_size: int = MAX_SIZE,
         **shared: Unpack[Options],
@@ -78,4 +83,4 @@ class LevenbergMarquardt(Optimizer):
         """The matrix depends on the number of residuals, which only a step shows."""
 
     def _search(self, options: Mapping[str, Any]) -> LineSearch[Any]:
-        return OneTrial()
+        return OneTrial(trusting=options["balance"])

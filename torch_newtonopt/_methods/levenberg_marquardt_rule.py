@@ -24,6 +24,7 @@ from .._batch.rows import (
     all_,
     any_,
     divide,
+    flags,
     maximum,
     not_,
     numbers,
@@ -34,11 +35,14 @@ from .._batch.rows import (
     where,
 )
 from .._least_squares import damping
+from .._least_squares.balance import REFRESH_EVERY, Balanced, trace_weights
 from .._least_squares.convergence import judge, rounding_limits
-from .._least_squares.geodesic import Geodesic, Probe, refused
+from .._least_squares.geodesic import Geodesic, refused
 from .._least_squares.linearizer import Linearizer
 from .._least_squares.memory import naming_lack_of_memory
 from .._least_squares.model import Model
+from .._least_squares.probe import Probe
+from .._least_squares.probe import probe as plain_probe
 from .._least_squares.scaling import damping_against_drift, damping_metric, note_tiny_starts
 from .._least_squares.solvers.bounded import stiffened
 from .._least_squares.state import LevenbergMarquardtMemory as _Memory
@@ -48,6 +52,8 @@ from .._objectives.base import Objective
 from .._objectives.point import Point
 
 _FIRST_DAMPING = 1e-3  # as a share of the largest diagonal entry of D⁻¹JᵀJ
+# The same for the smallest entry. A lower λ would change no step, and could not be raised in time.
+_LEAST_DAMPING = 1e-30
 _MOST_FAILURES = 40  # at one point: they raise λ by 2^820, which is near the largest float
 # A λ that leaves no visible step, away from a minimum, is multiplied by this up to so many times.
 _RELEASE, _MOST_RELEASES = 1e-4, 8
@@ -61,6 +67,7 @@ _SECANT_DECAY = 3  # divides a parameter's own curvature after a step that gives
 @dataclass(frozen=True)
 class LevenbergMarquardtRule(Rule[_Memory]):
     acceleration: bool
+    balance: bool
     scaling: str
     max_size: int
     lr: float
@@ -80,11 +87,33 @@ class LevenbergMarquardtRule(Rule[_Memory]):
             model = self.linearizer.linearize(objective, point, memory, self.max_size, rescales)
             if model is None:  # max_eval is used up
                 return Direction(torch.full_like(point.x, math.nan))
-            probe = partial(self.linearizer.probe, objective, point, model)
+            probe: Probe = partial(plain_probe, objective, point, model)
+            if self.balance:
+                point, probe = self._balanced(memory, point, objective, model, probe)
+            elif model.network and not any_(memory.failures > 0):
+                self.linearizer.hint_if_slow(model, objective, point)
             problem = self._damp(memory, point, objective, model, scaling, probe)
             solution = self._solve(memory, problem)
             step = self._bend(memory, problem, solution, probe)
+            if self.balance:  # the loop cannot judge the step, as it sees only the user's loss
+                proposed = flags(step.isfinite().all(1))
+                memory.achieved = -numbers(probe(step, 1.0, proposed)[1])
+                step = refused(not_(memory.achieved > 0), step)
         return Direction(step.to(point.x.dtype))
+
+    def _balanced(
+        self, memory: _Memory, point: Point, objective: Objective, model: Model, probe: Probe
+    ) -> tuple[Point, Probe]:
+        """Return the point and the probe of the balanced loss, and renew the weights when due."""
+        weights, count = memory.term_weights, self.linearizer.term_count
+        if weights is None or weights.shape[1] != count:  # the model has not been weighted
+            weights = memory.next_weights = model.loss.new_ones(len(point.x), count)
+            memory.term_weights, memory.steps = weights, 0.0
+        if any_(due := (memory.steps % REFRESH_EVERY == 0) & not_(memory.released)):
+            renewed = trace_weights(self.linearizer.traces(model, objective), weights)
+            memory.next_weights = where(due, renewed, memory.next_weights)
+        balanced = Balanced.of(model, objective, weights)
+        return balanced.point(point), partial(balanced.probe, probe)
 
     def _damp(
         self,
@@ -112,7 +141,7 @@ class LevenbergMarquardtRule(Rule[_Memory]):
             memory.damping = where(memory.damping > 0, memory.damping, first)
         # Dependent columns need λDᵢ ≥ μ ‖Jᵢ‖ √Dᵢ. Below μ √smallest, λ itself has no effect.
         mu = damping_against_drift(point, limits, extent)
-        memory.damping = maximum(mu * sqrt(smallest), memory.damping)
+        memory.damping = maximum(_LEAST_DAMPING * smallest + mu * sqrt(smallest), memory.damping)
         floor = scale(diagonal.sqrt_().mul_(metric), mu) if any_(mu > 0) else None
 
         fixed_diagonal = _fixed_diagonal(memory, point, model)
@@ -162,7 +191,10 @@ class LevenbergMarquardtRule(Rule[_Memory]):
         return step
 
     def update(self, memory: _Memory, step: Step) -> None:
-        gain_ratio = divide(step.old.loss - step.new.loss, memory.predicted)
+        achieved = memory.achieved if self.balance else step.old.loss - step.new.loss
+        gain_ratio = memory.gain_ratio = divide(achieved, memory.predicted)
+        memory.term_weights, memory.steps = memory.next_weights, memory.steps + 1
+        self.linearizer.accept(step.new)
         regime = self.linearizer.regime
         memory.damping = damping.after_success(memory.damping, gain_ratio, memory.failures, regime)
         memory.failures = 0.0
@@ -176,14 +208,33 @@ class LevenbergMarquardtRule(Rule[_Memory]):
         memory.failures = where(again, memory.failures + 1, memory.failures)
         raised = damping.after_failure(memory.damping, memory.failures)
         memory.damping = where(again, raised, memory.damping)
-        return again
+        return again | self._release(memory, failed & not_(again))
+
+    def _release(self, memory: _Memory, finished: Flag) -> Flag:
+        """Let the starts that have finished the balanced loss go on with the user's own."""
+        released = finished & not_(memory.released)
+        if memory.term_weights is None or not any_(released):
+            return False
+        weights = where(released, torch.ones_like(memory.term_weights), memory.term_weights)
+        memory.term_weights, memory.next_weights = (
+            weights,
+            where(released, weights, memory.next_weights),
+        )
+        memory.released, memory.converged = (
+            memory.released | released,
+            memory.converged & not_(released),
+        )
+        memory.damping = where(released, 0.0, memory.damping)
+        memory.failures = where(released, 0.0, memory.failures)
+        self.linearizer.forget()
+        return released
 
     def rebase(self, memory: _Memory) -> None:
         """Carry the damping over to new data, unless the old ones had nothing left to give."""
         if any_(memory.below_rounding | (memory.failures >= _MOST_FAILURES)):
             memory.damping, memory.largest_columns = 0.0, None
         memory.failures, memory.below_rounding, memory.converged = 0.0, False, False
-        memory.retry_above = None
+        memory.retry_above, memory.released = None, False
         memory.largest_residual_norm, memory.bending = 0.0, math.inf
 
     def converged_if_stalled(self, memory: _Memory) -> Flag:
@@ -197,7 +248,8 @@ class LevenbergMarquardtRule(Rule[_Memory]):
         return self.linearizer
 
     def details(self, memory: _Memory) -> dict[str, Any]:
-        return self.linearizer.details()
+        details = self.linearizer.details(memory.term_weights)
+        return {**details, "damping": float(memory.damping), "gain_ratio": float(memory.gain_ratio)}
 
     def footprint(self, n: int) -> int:
         return 6 * n * n + 24 * n

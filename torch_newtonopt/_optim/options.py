@@ -100,6 +100,7 @@ LATER_OPTIONS = {
     "patience": None,
     "callback": None,
     "history": False,
+    "balance": False,
 }
 
 # Advice for options that a user may bring from torch.optim.LBFGS, or from another method here.

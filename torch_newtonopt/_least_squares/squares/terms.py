@@ -43,6 +43,7 @@ class Squares:
     residuals: Tensor
     weights: Tensor  # of the same shape, finite and at least zero
     inactive_weights: Tensor | None = None  # likewise; None unless the term is one-sided
+    own_weights: Tensor | None = None  # those of the user's loss, where `weights` have been changed
 
 
 def find_squares(tape: Tape, sign: float) -> list[Squares]:

@@ -13,6 +13,8 @@ from .line import Line, Trial
 class OneTrial(LineSearch[NoMemory]):
     """Takes the whole step if it lowers the loss. Otherwise the rule must propose another."""
 
+    trusting: bool = False  # the rule has tested the step itself, on a loss of its own
+
     fixed = True
     keeps_lr = True
 
@@ -20,7 +22,7 @@ class OneTrial(LineSearch[NoMemory]):
         return 1.0
 
     def passes(self, line: Line, trial: Trial) -> Flag:
-        return trial.change < 0
+        return self.trusting or trial.change < 0
 
     def advance(self, line: Line, trial: Trial, passed: Flag) -> Flag:
         return False
