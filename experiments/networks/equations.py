@@ -29,9 +29,8 @@ class HardEquation(nn.Module, ABC):
     def __init__(self, hidden: tuple[int, ...] = (32, 32, 32)) -> None:
         super().__init__()
         self.network = tanh_network(2, *hidden, 1)
-        for layer in self.network[::2]:
-            nn.init.xavier_normal_(layer.weight)
-            nn.init.zeros_(layer.bias)
+        for parameter in self.network.parameters():
+            (nn.init.xavier_normal_ if parameter.ndim == 2 else nn.init.zeros_)(parameter)
         self._low, self._high = (torch.tensor(end, dtype=F64) for end in (self.low, self.high))
         sides = zip(self.low, self.high, (257, 51), strict=True)
         self.grid = torch.cartesian_prod(*(torch.linspace(*side, dtype=F64) for side in sides))

@@ -220,7 +220,7 @@ def _search(
     going: Flag,
     backtracks: bool = True,
 ) -> tuple[Point, Flag]:
-    """Search from ``length`` on for the ``going`` starts. Return the best points, and who has moved.
+    """Search from ``length`` on for the ``going`` starts. Return the best points and who moved.
 
     A trial counts if it lowers the loss. If rounding hides the change, it counts if the slope has
     eased. Trials grow for as long as the slope has not, and are bisected once one is too long.

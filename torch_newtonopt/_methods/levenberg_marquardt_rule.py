@@ -216,14 +216,10 @@ class LevenbergMarquardtRule(Rule[_Memory]):
         if memory.term_weights is None or not any_(released):
             return False
         weights = where(released, torch.ones_like(memory.term_weights), memory.term_weights)
-        memory.term_weights, memory.next_weights = (
-            weights,
-            where(released, weights, memory.next_weights),
-        )
-        memory.released, memory.converged = (
-            memory.released | released,
-            memory.converged & not_(released),
-        )
+        memory.term_weights = weights
+        memory.next_weights = where(released, weights, memory.next_weights)
+        memory.released = memory.released | released
+        memory.converged = memory.converged & not_(released)
         memory.damping = where(released, 0.0, memory.damping)
         memory.failures = where(released, 0.0, memory.failures)
         self.linearizer.forget()
