@@ -83,6 +83,7 @@ def test_a_scale_beyond_float32_keeps_the_route(scale, principal):
     assert result.loss < 1e-2 * first
 
 
+@pytest.mark.filterwarnings("ignore:the loss on the new points")  # 150 points are soon fitted
 def test_new_batches_and_compiled_calls(principal, replayed):
     model, batch = deep_network(), [None]
     optimizer = LM(model.parameters(), max_iter=6, compile=True)

@@ -21,7 +21,7 @@ _UNBALANCED = 100  # the ratio of two traces
 
 _JUMP = 1e3  # the loss on new points over that on the last ones, at which a run fits its points
 # Fitting the points comes on gradually. A jump after a redraw that stayed below this is a new loss.
-_FIRST_SIGN = 10
+_FIRST_SIGN = 100
 _SAME_WEIGHT = 2  # the factor within which a term's total weight counts as unchanged
 _INPUTS = {"Addmm": "mat1", "Mm": "self", "Linear": "self", "Convolution": "input"}
 
@@ -77,7 +77,7 @@ class RedrawCheck:
         jump, last_jump = loss / float(self.last.loss), self._last_jump
         if jump != 1:
             self._last_jump = jump
-        matters = loss > point.eps**0.5 * self._first_loss
+        matters = loss > max(_UNFINISHED, point.eps**0.5) * self._first_loss
         if jump < _JUMP or last_jump < _FIRST_SIGN or not matters:
             return
         ratios = (marks / old.to(marks)).tolist()
