@@ -31,6 +31,7 @@ EXPERIMENTS = {
     "ionosphere": ("low_complexity.ionosphere", "LQN, LkQN and L-BFGS on the ionosphere network"),
     "benchmark": ("benchmarks.training", "time to a low loss against the peers"),
     "benchmark-wide": ("benchmarks.wide", "the error at equal time, at 1,000 to 200,000 weights"),
+    "benchmark-equations": ("benchmarks.equations", "the hard equations, on new points"),
     "benchmark-batches": (
         "benchmarks.batches",
         "the error on unseen data, trained on small batches",

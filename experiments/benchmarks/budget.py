@@ -29,13 +29,14 @@ def closure_seconds(problem: Any, seconds: float) -> float:
 class Budget:
     """The clock is the processor's, starts at construction, and stands while the error is read.
 
-    A run ends at the weights with the lowest loss, or on small batches at the last.
+    A run ends at the weights with the lowest loss, or on small batches at the last. It ends
+    early once the error is below ``goal``.
     """
 
-    def __init__(self, problem: Any, closures: float, unit: float) -> None:
+    def __init__(self, problem: Any, closures: float, unit: float, goal: float = 0.0) -> None:
         self.problem, self.params = problem, list(problem.parameters())
         self.trace: Trace = [(0.0, problem.error())]
-        self._closures, self._unit = closures, unit
+        self._closures, self._unit, self._goal = closures, unit, goal
         self._least, self._best = math.inf, [p.detach().clone() for p in self.params]
         self._began = process_time()
 
@@ -54,7 +55,7 @@ class Budget:
 
     def note(self, loss: float | None = None) -> None:
         """The problem has this loss now. None stands for a step on a small batch."""
-        if (used := self.used) >= 1:
+        if (used := self.used) >= 1 or self.trace[-1][1] < self._goal:
             raise Finished
         if loss is None or loss < self._least:
             paused, now = process_time(), used * self._closures

@@ -26,9 +26,9 @@ from experiments.common.report import Report, Subject, progress
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # the peers use deprecated parts of torch
-    from experiments.benchmarks.wide_sides import SIDES, Side, size_of
+    from experiments.benchmarks.wide_sides import SIDES, Side, climb, size_of
 
-_FIRST_RATE, _RATE_FACTOR, _PILOT_SHARE = 3e-3, 3.0, 1 / 6
+_PILOT_SHARE = 1 / 6
 _UNLEARNED = 0.9  # an error that a network of zeros all but has
 _PILOT_SEED = 2**31  # a start that is not timed
 
@@ -84,19 +84,9 @@ def train(task: Task, side: Side, seed: int, unit: float, *rate: float) -> tuple
 
 
 def best_rate(task: Task, side: Side, unit: float) -> float:
-    """Climbs by factors of three to the rate whose short run ends at the lowest loss."""
-    pilot, losses = replace(task, closures=_PILOT_SHARE * task.closures), {}
-
-    def loss(power: int) -> float:
-        if power not in losses:
-            problem = train(pilot, side, _PILOT_SEED, unit, _FIRST_RATE * _RATE_FACTOR**power)[0]
-            losses[power] = float(problem.loss().detach().nan_to_num(math.inf))
-        return losses[power]
-
-    power, way = 0, 1 if loss(1) < loss(0) else -1
-    while loss(power + way) < loss(power):
-        power += way
-    return _FIRST_RATE * _RATE_FACTOR**power
+    """Return the rate whose short run ends at the lowest loss."""
+    pilot = replace(task, closures=_PILOT_SHARE * task.closures)
+    return climb(lambda rate: train(pilot, side, _PILOT_SEED, unit, rate)[0].loss().item())
 
 
 def _unit(name: str, task: Task, earlier: list[Run]) -> float:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -17,6 +17,7 @@ from experiments.benchmarks.residual_sides import tlm_trainer
 from experiments.benchmarks.sides import unlimited_lbfgs
 from experiments.networks.wide import Supervised, WithBoundary
 
+_FIRST_RATE, _RATE_FACTOR = 3e-3, 3.0
 _WARM_UP = 0.05  # the share of a schedule over which the rate rises
 _LARGEST_DENSE = 10000  # weights: the limit of Broyden
 _LARGEST_JACOBIAN = 4e7  # values, beyond which no budget here lasts for ten dense iterations
@@ -45,6 +46,25 @@ def _lbfgs(budget: Budget) -> None:
     optimizer.step(partial(budget.closure, optimizer))
 
 
+def rate_share(done: float) -> float:
+    """Return the share of the full rate once this share of a schedule is done."""
+    return min(done / _WARM_UP, 1) * (1 + math.cos(math.pi * done)) / 2
+
+
+def climb(badness: Callable[[float], float]) -> float:
+    """Return the rate with the least ``badness``, by steps of a factor of three."""
+
+    @cache
+    def at(power: int) -> float:
+        value = badness(_FIRST_RATE * _RATE_FACTOR**power)
+        return math.inf if math.isnan(value) else value
+
+    power, way = 0, 1 if at(1) < at(0) else -1
+    while at(power + way) < at(power):
+        power += way
+    return _FIRST_RATE * _RATE_FACTOR**power
+
+
 def _scheduled(make: Callable[..., Any], share: float, budget: Budget, rate: float) -> None:
     """A warm-up and a cosine decay, over a share of the time. Regressions take float32 batches."""
     problem, dtype = budget.problem, budget.params[0].dtype
@@ -54,9 +74,7 @@ def _scheduled(make: Callable[..., Any], share: float, budget: Budget, rate: flo
         problem.float()
     optimizer = make(budget.params, rate)
     while (done := budget.used / share) < 1:
-        optimizer.param_groups[0]["lr"] = (
-            rate * min(done / _WARM_UP, 1) * (1 + math.cos(math.pi * done)) / 2
-        )
+        optimizer.param_groups[0]["lr"] = rate * rate_share(done)
         if in_batches:
             optimizer.zero_grad()
             problem.loss(torch.randint(len(problem.inputs), (problem.batch_size,))).backward()
@@ -71,7 +89,7 @@ def _adam(params: list[Tensor], rate: float) -> Any:
     return torch.optim.Adam(params, rate, fused=True)
 
 
-def _soap(params: list[Tensor], rate: float) -> Any:
+def soap(params: list[Tensor], rate: float) -> Any:
     return SOAP(params, rate, weight_decay=0.0, precondition_1d=True)
 
 
@@ -117,6 +135,6 @@ SIDES = [
     Side("torch LBFGS", _lbfgs),
     Side("Adam", partial(_scheduled, _adam, 1), lambda p: isinstance(p, Supervised), tuned=True),
     Side("Adam then LBFGS", _adam_then_lbfgs, tuned=True),
-    Side("SOAP", partial(_scheduled, _soap, 1), tuned=True),
+    Side("SOAP", partial(_scheduled, soap, 1), tuned=True),
     Side("torch-levenberg-marquardt", _tlm, _tlm_fits),
 ]

@@ -21,6 +21,12 @@ def slopes(u: Tensor, points: Tensor) -> tuple[Tensor, ...]:
     return torch.autograd.grad(u.sum(), points, create_graph=True)[0].unbind(1)
 
 
+def xavier(network: nn.Sequential) -> nn.Sequential:
+    for parameter in network.parameters():
+        (nn.init.xavier_normal_ if parameter.ndim == 2 else nn.init.zeros_)(parameter)
+    return network
+
+
 class HardEquation(nn.Module, ABC):
     """A network and its problem. ``draw`` gives it new points."""
 
@@ -28,9 +34,7 @@ class HardEquation(nn.Module, ABC):
 
     def __init__(self, hidden: tuple[int, ...] = (32, 32, 32)) -> None:
         super().__init__()
-        self.network = tanh_network(2, *hidden, 1)
-        for parameter in self.network.parameters():
-            (nn.init.xavier_normal_ if parameter.ndim == 2 else nn.init.zeros_)(parameter)
+        self.network = xavier(tanh_network(2, *hidden, 1))
         self._low, self._high = (torch.tensor(end, dtype=F64) for end in (self.low, self.high))
         sides = zip(self.low, self.high, (257, 51), strict=True)
         self.grid = torch.cartesian_prod(*(torch.linspace(*side, dtype=F64) for side in sides))
@@ -130,14 +134,17 @@ class AllenCahn(HardEquation):
         assert points is self.grid
         return allen_cahn()
 
-    def residuals(self) -> list[Tensor]:
+    def equation_and_start(self) -> list[Tensor]:
         u_x, u_t = slopes(u := self.u(self.inside), self.inside)
         equation = u_t - 1e-4 * slopes(u_x, self.inside)[0] + 5 * u**3 - 5 * u
         x = (start := self.edge(1, 0)).detach()[:, 0]
+        return [equation, self.u(start) - x * x * (PI * x).cos()]
+
+    def residuals(self) -> list[Tensor]:
         left, right = self.edge(0, 0), self.edge(0, 1)
         jump = self.u(left) - self.u(right)
         kink = slopes(jump, left)[0] + slopes(jump, right)[0]
-        return [equation, self.u(start) - x * x * (PI * x).cos(), jump, kink]
+        return [*self.equation_and_start(), jump, kink]
 
 
 class Elliptic(HardEquation):

@@ -34,11 +34,6 @@ class Tape:
     unread: bool = False  # a part of it may be a square, but is too large or fails to be read
     memo: dict[Any, Any] = field(default_factory=dict)  # a cache that the loss's terms share
 
-    @property
-    def single(self) -> bool:
-        """Another name for ``through_float32``, as ``Point`` and ``Diagnostics`` call it."""
-        return self.through_float32
-
     def loss(self) -> Tensor:
         """Return the value of ``Σ seedᵀ root``, as ``[starts, 1]``."""
         pairs = zip(self.roots, self.seeds, strict=True)

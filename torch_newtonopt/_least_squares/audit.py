@@ -50,7 +50,7 @@ class Audit:
         of_graph = tape.pull(
             [r for r, _ in roots], [torch.ones_like(r) if s is None else s for r, s in roots]
         )
-        tolerance = DERIVATIVE_TOLERANCE[torch.float32 if tape.single else tape.x.dtype]
+        tolerance = DERIVATIVE_TOLERANCE[torch.float32 if tape.through_float32 else tape.x.dtype]
         # Near a minimum both gradients are rounding, of sums whose terms are up to ‖Jⱼ‖ ‖r‖.
         squares = (linearization.residuals * linearization.scales).square().sum()
         size = (linearization.columns * squares).sqrt()

@@ -2,6 +2,13 @@
 
 ``E`` is a diagonal that does not depend on ``λ``: penalties on single parameters, the curvature of
 parameters that enter no square, and huge entries for parameters that must not move.
+
+For a network, the damping pulls toward a share ``p`` of the last step, and not toward zero::
+
+    (JᵀJ + E + λD) v = −g + λD p
+
+This is the momentum of SPRING (Goldshlager, Abrahamsen and Lin, 2024). It leaves alone the
+directions that the model resolves, and gathers speed in those that the damping holds back.
 """
 
 from dataclasses import dataclass
@@ -10,7 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch.rows import Flag, Number, any_, inner, magnitude, mask, read, scale
+from .._batch.rows import Flag, Number, all_, any_, inner, magnitude, mask, read, scale, where
 from .._objectives.domains import Domain
 from .._objectives.point import Point, rounding_noise
 from .convergence import RoundingLimits
@@ -45,6 +52,7 @@ class Subproblem:
     held: Tensor | None  # the parameters that do not move
     domain: Domain
     limits: RoundingLimits
+    momentum: Tensor | None  # p
 
     def inside(self, step: Tensor) -> Tensor:
         """Return the step, cut at the bounds."""
@@ -54,9 +62,14 @@ class Subproblem:
         diagonal = scale(self.metric, damping)
         if self.least_damping is not None:
             diagonal = torch.maximum(diagonal, self.least_damping)
-        solution = self._solve(diagonal, self.held)
+        solution = self._solve(diagonal, self.held, self.momentum)
+        if self.momentum is not None:
+            useful = solution.predicted > rounding_noise(self.point)
+            if not all_(useful):
+                kept = scale(self.momentum, where(useful, 1.0, 0.0))
+                solution = self._solve(diagonal, self.held, kept)
         if (lost := self._lost_in_rounding(solution)) is not None:
-            solution = self._solve(diagonal, either(self.held, lost))
+            solution = self._solve(diagonal, either(self.held, lost), None)
         return solution
 
     def is_below_rounding(self, solution: Solution) -> Flag:
@@ -72,12 +85,12 @@ class Subproblem:
         noise = self.limits.residual_rounding * self.limits.residual_norm
         return isinstance(self.model.system, Triangular) and solution.predicted <= noise
 
-    def _solve(self, diagonal: Tensor, held: Tensor | None) -> Solution:
+    def _solve(self, diagonal: Tensor, held: Tensor | None, p: Tensor | None) -> Solution:
         g, system = self.point.grad.to(self.metric), self.model.system
         if held is None:
             factor = system.factor(self.fixed_diagonal, diagonal)
-            v = -factor.solve(g)
-            twice_predicted = inner(v, factor.damped(v) - g)
+            v = -factor.solve(g if p is None else g - factor.damped(p))
+            twice_predicted = inner(v, factor.damped(v if p is None else v - p) - g)
         else:
             factor, v = step_within(system, self.fixed_diagonal, diagonal, g, held, self.inside)
             twice_predicted = -inner(v, 2 * g + system.times(v) + self.fixed_diagonal * v)

@@ -23,6 +23,7 @@ from .._batch.rows import (
     Flag,
     all_,
     any_,
+    clamp,
     divide,
     flags,
     maximum,
@@ -61,6 +62,7 @@ _RELEASE, _MOST_RELEASES = 1e-4, 8
 # below _SLIGHT ‖r‖². Such steps converge linearly, which it would not mend.
 _STRAIGHT, _SLIGHT = 1e-2, 1e-2
 _ABOVE_ROUNDING = 1e3  # a second difference magnifies the rounding of the residuals some 200 times
+_MOMENTUM_PER_FAILURE = 0.7  # more damping alone would not shorten the step below p
 _SECANT_DECAY = 3  # divides a parameter's own curvature after a step that gives no new estimate
 
 
@@ -126,6 +128,7 @@ class LevenbergMarquardtRule(Rule[_Memory]):
     ) -> Subproblem:
         """Set up the damped problem, and bring ``memory.damping`` into its range."""
         limits = rounding_limits(point, model, memory)
+        memory.squares = limits.residual_norm * limits.residual_norm / 2
         if scaling == "auto":
             scaling = model.regime.scaling
         if scaling == "relative":
@@ -148,8 +151,21 @@ class LevenbergMarquardtRule(Rule[_Memory]):
         if (pinned := either(objective.held(point), model.still)) is not None:
             fixed_diagonal = stiffened(fixed_diagonal, pinned)
         held = either(point.held, model.still)
-        domain = objective.domain
-        return Subproblem(point, model, metric, extent, fixed_diagonal, floor, held, domain, limits)
+        momentum = None
+        if held is None and memory.momentum is not None:
+            momentum = scale(memory.momentum.to(metric), _MOMENTUM_PER_FAILURE**memory.failures)
+        return Subproblem(
+            point,
+            model,
+            metric,
+            extent,
+            fixed_diagonal,
+            floor,
+            held,
+            objective.domain,
+            limits,
+            momentum,
+        )
 
     def _solve(self, memory: _Memory, problem: Subproblem) -> Solution:
         """Solve for ``v``. One that is lost in rounding means a minimum, or too much damping."""
@@ -198,6 +214,10 @@ class LevenbergMarquardtRule(Rule[_Memory]):
         regime = self.linearizer.regime
         memory.damping = damping.after_success(memory.damping, gain_ratio, memory.failures, regime)
         memory.failures = 0.0
+        if self.acceleration and regime.momentum:
+            # Momentum helps a slow run, and would disturb one that converges fast.
+            remaining = clamp(1 - divide(achieved, memory.squares), 0.0, 1.0)
+            memory.momentum = scale(step.new.x - step.old.x, regime.momentum * remaining**2)
         if memory.secant is not None:
             s, y = step.pair()
             quotient = (y / s).to(memory.secant)
