@@ -49,9 +49,7 @@ SHORT = "--tasks convection --starts 1 --seconds 30"
 
 def _levenberg_marquardt(budget: Budget, balance: bool) -> None:
     problem = budget.problem
-    optimizer = no.LevenbergMarquardt(
-        budget.params, max_iter=1, **{"balance": True} if balance else {}
-    )
+    optimizer = no.LevenbergMarquardt(budget.params, max_iter=3, balance=balance)
     while True:
         problem.draw(_POINTS)
         optimizer.step(problem.loss)

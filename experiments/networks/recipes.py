@@ -13,7 +13,7 @@ class Sine(nn.Module):
 
 
 class SineWave(Wave):
-    """The first layer has sines, and weights ten times as large, so it oscillates from the start."""
+    """The first layer has sines and large weights, so the network oscillates from the start."""
 
     def __init__(self, hidden: tuple[int, ...] = (64, 32)) -> None:
         super().__init__(hidden)

@@ -141,7 +141,7 @@ def _step(objective: Objective, point: Point, steps: _Steps, last: bool) -> tupl
     # Without curvature the step is huge, but a loss can seldom lose more than its own size.
     first = minimum(divide(magnitude(point.loss) + gain, newton.decrease), 1.0)
     new, moved = _search(
-        objective, point, newton.vector, where(first > 0, first, 1.0), not_(settled)
+        objective, point, newton.vector, where(first > 0, first, 1.0), not_(settled), gain
     )
     steps.running_away = where(moved, running_away(point, new), steps.running_away)
 
@@ -207,7 +207,7 @@ def _down_the_gradient(
     if not any_(asked := asked & (least > 0)):
         return point, False
     length = divide(divide(_BORNE_OUT * least, point.grad_norm), point.grad_norm)
-    lower, _ = _search(objective, point, -point.grad, length, asked, backtracks=False)
+    lower, _ = _search(objective, point, -point.grad, length, asked, 0.0, backtracks=False)
     fell = point.loss - lower.loss > least
     return select(fell, lower, point), fell
 
@@ -218,12 +218,14 @@ def _search(
     vector: Tensor,
     length: Number,
     going: Flag,
+    gain: Number,
     backtracks: bool = True,
 ) -> tuple[Point, Flag]:
     """Search from ``length`` on for the ``going`` starts. Return the best points and who moved.
 
     A trial counts if it lowers the loss. If rounding hides the change, it counts if the slope has
     eased. Trials grow for as long as the slope has not, and are bisected once one is too long.
+    ``gain`` is the run's decrease so far.
     """
     best, noise = start, rounding_noise(start)
     moved: Flag = False
