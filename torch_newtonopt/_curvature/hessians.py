@@ -76,6 +76,9 @@ class Curvature:
         rows, point = self.rows(), self._point
         self._objective.counters.add("n_hessian")
         matrix = (rows + rows.mT).mul_(0.5)
+        # A hook that masks a weight's gradient clears one of its two lines, and means both.
+        masked = (point.grad == 0) & ~(rows.any(1) & rows.any(2))
+        matrix.masked_fill_(masked.unsqueeze(1) | masked.unsqueeze(2), 0)
         if self._held is not None:
             matrix.masked_fill_(self._held.unsqueeze(1) | self._held.unsqueeze(2), 0)
             diagonal = matrix.diagonal(dim1=1, dim2=2)
