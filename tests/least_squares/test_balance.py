@@ -115,7 +115,12 @@ def hints(monkeypatch, loss, params, **options):
 @pytest.mark.parametrize(("balance", "count"), [(False, 1), (True, 0)])
 def test_a_slow_unbalanced_run_gets_one_hint(monkeypatch, balance, count):
     problem = small(hidden=(6, 6), points=200)
-    assert hints(monkeypatch, problem.loss, problem.parameters(), balance=balance) == count
+
+    def loss():
+        equation, *conditions = (r.square().mean() for r in problem.residuals())
+        return 100 * equation + sum(conditions)
+
+    assert hints(monkeypatch, loss, problem.parameters(), balance=balance) == count
 
 
 def test_a_slow_run_with_like_terms_gets_none(monkeypatch):

@@ -14,9 +14,9 @@ from .memory import unless_out_of_memory
 from .squares.nodes import inputs, kind
 from .squares.terms import Squares
 
-# A run is slow if its loss has not halved in this many iterations, while it is above this share of
-# the first. Most runs linger for a while at first, so the first period does not count.
-_PERIOD, _UNFINISHED = 50, 1e-6
+# A run is slow if its loss has not fallen by this factor in so many iterations, and is above this
+# share of the first. Most runs linger for a while at first, so the first period does not count.
+_HEALTHY_FACTOR, _PERIOD, _UNFINISHED = 10, 50, 1e-6
 _UNBALANCED = 100  # the ratio of two traces
 
 _JUMP = 1e3  # the loss on new points over that on the last ones, at which a run fits its points
@@ -41,7 +41,7 @@ class SlowRunHint:
         if self._given or self._steps % _PERIOD:
             return False
         before, self._last = self._last, loss
-        return loss > before / 2 and loss > _UNFINISHED * self._first
+        return loss > before / _HEALTHY_FACTOR and loss > _UNFINISHED * self._first
 
     def consider(self, traces: Tensor) -> None:
         sizes = [trace for trace in traces[0].tolist() if trace > 0]
