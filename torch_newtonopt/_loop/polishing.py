@@ -66,7 +66,6 @@ _FLAT, _EASED = 0.1, 0.5
 _LEAST_GROWTH, _MOST_GROWTH, _CUT, _MOST_TRIALS = 2.0, 1e3, 0.1, 12
 _BORNE_OUT = 4.0  # a decrease beyond this multiple of what the slopes allow is noise
 _FAR, _ERRATIC = 1e3, 0.1  # a step in units of a parameter's size, and a relative change of a slope
-_OFF_A_KINK = 64  # times the rounding of the loss: what the move off a kink is to gain
 
 
 @dataclass
@@ -155,11 +154,9 @@ def _step(objective: Objective, point: Point, steps: _Steps, last: bool) -> tupl
     minimum_found, moved, gained = minimum_found & not_(fell), moved | fell, gained | fell
     suspect = minimum_found & not_(vanished)
     plateau = _on_plateau(objective, new, newton, origin, suspect)
-    new, left_kink = _off_a_kink(objective, new, newton, suspect & not_(plateau))
 
     status = where(moved & gained & not_(steps.running_away), RUNNING, CODES[Status.STALLED])
     status = where(minimum_found & not_(plateau), CODES[Status.CONVERGED], status)
-    status = where(left_kink, RUNNING, status)
     out_of_calls = objective.spent() & not_(settled)
     status = where(out_of_calls, CODES[Status.EVALUATION_LIMIT], status)
     return Polished(new, status, plateau), settled | gives_up | out_of_calls
@@ -256,26 +253,6 @@ def _search(
         length = where(finite(high), shorter, longer)
         going = going & not_((moved | (not backtracks)) & finite(high)) & flags(move.any(1))
     return best, moved
-
-
-def _off_a_kink(
-    objective: Objective, point: Point, newton: NewtonStep, asked: Flag
-) -> tuple[Point, Flag]:
-    """Try a step down from a kink at zero. Return the better points, and who has moved.
-
-    Next to zero, a norm has so much curvature that no Newton step shows in the loss. The sign is a
-    step that exceeds its parameter. One evaluation tells whether the slope holds much further.
-    """
-    way = -newton.alone.copysign(point.grad).where(newton.alone > point.x.abs(), 0)
-    slope, promised = -dot(point.grad, way), _OFF_A_KINK * rounding_noise(point)
-    asked = asked & (slope > 0) & (slope < promised) & not_(objective.spent())
-    if not any_(asked):
-        return point, False
-    x = add(point.x, divide(promised, slope), way)
-    trial = only_where(asked, point, Objective.point, objective, x)
-    holds = magnitude(dot(trial.grad, way) + slope) < _EASED * slope
-    moved = asked & holds & (magnitude(point.loss - trial.loss - promised) < _EASED * promised)
-    return select(moved, trial, point), moved
 
 
 def _on_plateau(
