@@ -27,10 +27,17 @@ def ascent(**options):
     return no.multistart(lambda x: -wells(x), STARTS, torch.optim.Adam, **options)
 
 
+def with_curves(**options):
+    return no.multistart(wells, STARTS, no.SDAS, chunk_size=3, **options)
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     study = with_success(checkpoint=folder / "study-success-v1.pt")
     ascent(checkpoint=folder / "study-ascent-v1.pt")
+    with_curves(checkpoint=folder / "study-curves-v1.pt").save(folder / "whole-study-curves-v1.pt")
+    at_zero = no.compare(with_curves(), with_curves(max_iter=2)).at_target(0.0)
+    (folder / "study-objects-v3.pickle").write_bytes(pickle.dumps((at_zero, str(at_zero))))
     newton = no.multistart(wells, STARTS, no.TruncatedNewton)
     objects = study, no.compare(study, newton), newton.best, study.summary()
     (folder / "study-objects-v1.pickle").write_bytes(pickle.dumps(objects))

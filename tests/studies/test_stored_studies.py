@@ -1,6 +1,7 @@
 """What the first release stored: checkpoints, and pickled studies, comparisons and results."""
 
 import pickle
+import re
 import shutil
 from pathlib import Path
 
@@ -43,7 +44,8 @@ def test_checkpoints_are_refused_by_another_study(options, text, tmp_path):
 
 def test_every_member_of_the_pickled_objects_works(tmp_path):
     study, table, result, summary = pickle.loads((STORED / "study-objects-v1.pickle").read_bytes())
-    assert study.summary() == summary
+    added = r", at a start whose status is '.*'| among the \d+ starts that converged or stalled"
+    assert re.sub(added, "", study.summary()) == summary
     assert [start.success for start in study] == study.success.tolist()
     assert torch.equal(study[1:3].x, study.x[1:3])
     assert (result.success, result.history) == (True, ())

@@ -15,6 +15,7 @@ from .._batch.records import Collector, alone, select, survivors, take
 from .._batch.rows import Column, all_, any_, indices, not_, where
 from .._objectives.base import Objective
 from .._objectives.compiled import compiled_part, uncompiled
+from .._objectives.point import Point
 from .._result import CODES, RUNNING, Status
 from .clock import Deadline, OutOfTime, Timed
 from .iteration import iterate
@@ -34,6 +35,7 @@ class Driver:
 
     ``watch`` sees each new point of a single start, and ``max_time`` counts from its beginning.
     ``on_finished`` sees the outcomes so far whenever starts leave a batch, before their verdict.
+    ``on_point`` sees the running starts and their points, whenever the rules to stop are tested.
     """
 
     def __init__(
@@ -43,9 +45,10 @@ class Driver:
         goal: Goal | None = None,
         watch: Watch | None = None,
         on_finished: Callable[[Collector[Outcome]], None] | None = None,
+        on_point: Callable[[Objective, Point], None] | None = None,
     ) -> None:
         self._method, self._objective, self._goal = method, objective, goal
-        self._watch, self._on_finished = watch, on_finished
+        self._watch, self._on_finished, self._on_point = watch, on_finished, on_point
         self._budget = Budget.of(method.limits, objective, None if watch is None else watch.began)
 
     def run(self, state: State) -> Outcome:
@@ -110,6 +113,8 @@ class Driver:
         outcomes = Collector(Outcome(state.point, RUNNING), state.point.x)
         rows: Column | None = None
         while True:
+            if self._on_point is not None:
+                self._on_point(objective, state.point)
             claim = method.rule.converged_if_stalled(state.rule)
             outcome = stop_reason(
                 self._budget, objective, state.point, state.progress, self._goal, claim

@@ -27,6 +27,7 @@ from .problems.data import canonical_rows, checked_rows
 from .problems.draws import all_seeded
 from .problems.problem import make_problem
 from .problems.starts import make_starts, module_bounds
+from .results.names import describe_options
 from .results.study import Study
 from .running.job import Job
 from .running.planning import make_plan, sample_rows, tried
@@ -34,6 +35,7 @@ from .running.resuming import describe_settings, resume, without_later_options
 from .running.schedule import run_remaining
 from .running.torch_class import TorchClassMethod
 from .storage.checkpoint import Checkpoint
+from .storage.table import data_digest
 
 _SAMPLED_STARTS = 3  # for the choice of a method, so that one with odd data is outvoted
 _SINGLE_RUN_OPTIONS = ("validation", "patience", "callback", "history")
@@ -50,6 +52,7 @@ def multistart(
     each: Any = None,
     init: tuple[Any, Any] | Callable[..., Any] | None = None,
     shape: int | Sequence[int] | None = None,
+    sampling: str = "random",
     seed: int = 0,
     success: Callable[..., Any] | None = None,
     label: str | None = None,
@@ -78,6 +81,8 @@ def multistart(
         init: For a count, a uniform range ``(low, high)``, or a function that returns one start
             or redraws the module that it is given. A module's default is its own initialisation.
         shape: The shape of a function's start, for a range.
+        sampling: How a range is filled: ``"random"``, ``"sobol"`` (a scrambled Sobol sequence) or
+            ``"latin"`` (a Latin hypercube).
         seed: Fixes the drawn starts, and any random numbers in the loss.
         success: A test with the arguments of the loss, tried at every iteration.
         label: The name in tables and plots. The default is that of the class.
@@ -115,7 +120,7 @@ def multistart(
     if saved is not None:
         options = without_later_options(saved, method, options)
     problem = make_problem(fn, loss, data, success)
-    given = make_starts(fn, starts, init, shape, seed)
+    given = make_starts(fn, starts, init, shape, seed, sampling)
     bounds = options.get("bounds")
     if isinstance(fn, nn.Module) and bounds is not None:
         bounds = module_bounds(fn, bounds, len(given))
@@ -141,6 +146,8 @@ def multistart(
         }
         plan = make_plan(job, points, memory_limit)
         about["criterion"] = describe_criterion(limits, success, maximize)
+        about["options"] = describe_options(method, options)
+        about["each"] = data_digest(job.each)
         if saved is not None:
             each_rows = canonical_rows(rows, points, isinstance(fn, nn.Module))
             settings, defaults = describe_settings(method, options, success, given, each_rows, job)

@@ -11,23 +11,31 @@ from torch import Tensor, nn
 from ..._memory import shortage
 from ..._minimize.points import as_points
 from ..._optim.bounds import named_limits
+from ..._optim.options import one_of
 from ..._torch_internals import initializer
 from ..._warn import warn
 from .copies import copy_of
 from .draws import seeded
 from .on_module import module_parameters
+from .sampling import SAMPLERS
 
 # At its end a study holds four float64 copies of each point: the start, and the result in its
-# chunk, joined with the others, and sorted. Each start also has its counters and its status.
-_BYTES_PER_VALUE, _BYTES_PER_START = 32, 300
+# chunk, joined with the others, and sorted. Each start also has its counters, its status and a
+# curve, here of some ten points.
+_BYTES_PER_VALUE, _BYTES_PER_START = 32, 800
 _PAIRS_HINT = "for SciPy's (low, high) pair per coordinate, pass init=tuple(numpy.transpose(pairs))"
 
 
-def make_starts(subject: Any, starts: Any, init: Any, shape: Any, seed: int) -> Tensor:
+def make_starts(
+    subject: Any, starts: Any, init: Any, shape: Any, seed: int, sampling: str
+) -> Tensor:
     """Return the starts as a ``[count, ...]`` tensor, from the arguments of ``multistart``.
 
-    A larger count with the same seed begins with the same starts.
+    A larger count with the same seed begins with the same starts, except in a Latin hypercube.
     """
+    sampling = one_of(*SAMPLERS)("sampling", sampling)
+    if sampling != "random" and not isinstance(init, tuple | list):
+        raise TypeError(f"sampling={sampling!r} fills a range: pass a count and init=(low, high)")
     weights = module_parameters(subject).read()[0] if isinstance(subject, nn.Module) else None
     if isinstance(starts, Real) and not isinstance(starts, bool):
         if not (1 <= float(starts) < math.inf and float(starts).is_integer()):
@@ -36,7 +44,7 @@ def make_starts(subject: Any, starts: Any, init: Any, shape: Any, seed: int) -> 
                 "is a whole number"
             )
         with seeded(seed, torch.device("cpu")):
-            points = _draw(subject, weights, int(float(starts)), init, shape)
+            points = _draw(subject, weights, int(float(starts)), init, shape, sampling)
     elif init is not None or shape is not None:
         raise TypeError("init and shape go with a count of starts: these starts are given")
     else:
@@ -68,10 +76,12 @@ def _check_memory(count: int, size: int) -> None:
         )
 
 
-def _draw(subject: Any, weights: Tensor | None, count: int, init: Any, shape: Any) -> Tensor:
+def _draw(
+    subject: Any, weights: Tensor | None, count: int, init: Any, shape: Any, sampling: str
+) -> Tensor:
     """Draw ``count`` starts as ``init`` says. ``weights`` are a module's flat parameters."""
     if isinstance(init, tuple | list) and len(init) == 2:
-        return _uniform(count, init, shape, weights)
+        return _uniform(count, init, shape, weights, sampling)
     if weights is not None and (init is None or callable(init)):
         _check_memory(count, len(weights))
         return _from_module(subject, count, init)
@@ -86,7 +96,7 @@ def _draw(subject: Any, weights: Tensor | None, count: int, init: Any, shape: An
     )
 
 
-def _uniform(count: int, bounds: Any, shape: Any, weights: Tensor | None) -> Tensor:
+def _uniform(count: int, bounds: Any, shape: Any, weights: Tensor | None, sampling: str) -> Tensor:
     """Draw ``count`` starts uniformly between ``bounds = (low, high)``.
 
     They are drawn in float64 on the CPU, so that a seed means the same in any dtype and device.
@@ -114,7 +124,8 @@ def _uniform(count: int, bounds: Any, shape: Any, weights: Tensor | None) -> Ten
     if all(isinstance(b, tuple | list) for b in bounds) and low.shape == high.shape == (2,):
         _warn_of_pairs(low.tolist(), high.tolist())
     _check_memory(count, size.numel())
-    draws = torch.rand(count, *size, dtype=torch.float64, device="cpu")
+    with torch.device("cpu"):
+        draws = SAMPLERS[sampling](count, size.numel()).view(count, *size)
     return draws.mul_(high - low).add_(low).to("cpu" if device.type == "meta" else device, dtype)
 
 

@@ -5,9 +5,11 @@ import math
 import operator
 import os
 from collections import Counter
-from statistics import NormalDist
-from typing import TYPE_CHECKING, Any, NamedTuple, overload
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, overload
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -17,20 +19,15 @@ from ..._result import CODES, COUNTERS, STATUSES, Result, ShortOfTarget, Status,
 from ..problems.buffers import Buffers, load_buffers
 from ..problems.on_module import module_parameters
 from ..storage import files
+from ..storage.curves import curves_of
 from ..storage.loading import load_study
-from ..storage.table import NAN_GRADIENT, Table, digest
+from ..storage.table import BATCHED, NAN_GRADIENT, Table, digest, part_digest
 from . import plots
+from .curves import Curves, checked_target, choose_targets
+from .statistics import ATOL, RTOL, AtTarget, Cost, clearly_lower, cost_of, wilson
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-class Cost(NamedTuple):
-    """The mean and median over the successes, and the total over all starts per success."""
-
-    mean: float
-    median: float
-    per_success: float
 
 
 class Study:
@@ -48,6 +45,10 @@ class Study:
     _criterion: str | None = None
     _nan_gradient: tuple[bool, ...] = ()
     _buffers: Buffers | None = None  # the module's buffers at the best start, if they are known
+    _curve_columns: Table | None = None
+    _options: Mapping[str, str] = MappingProxyType({})
+    _each: str | None = None  # a hash of the starts' own data, or empty if they have none
+    _run_as = "unknown"  # how most starts ran: "batch" or "loop"
 
     def __init__(
         self,
@@ -59,6 +60,8 @@ class Study:
         criterion: str | None,
         maximize: bool,
         method: str = "",
+        options: Mapping[str, str] | None = None,
+        each: str | None = None,
     ) -> None:
         order = table["start"].argsort()
         self.label, self.method, self.seconds = label, method, seconds
@@ -74,6 +77,10 @@ class Study:
         self._nan_gradient = tuple(table.get(NAN_GRADIENT, 0 * order)[order].bool().tolist())
         self.message = tuple(map(explained, self.status, self.loss.tolist(), self._nan_gradient))
         self.success = codes == CODES[Status.TARGET_REACHED if by_target else Status.CONVERGED]
+        self._curve_columns = curves_of(table, order)
+        self._options, self._each = dict(options or {}), each
+        if BATCHED in table:
+            self._run_as = "batch" if 2 * table[BATCHED].sum() > len(order) else "loop"
 
     def __len__(self) -> int:
         return len(self.status)
@@ -115,6 +122,8 @@ class Study:
             part = copy.copy(self)
             for name in ("starts", "x", "loss", "grad_norm", "success", *COUNTERS):
                 setattr(part, name, getattr(self, name)[rows])
+            part._curve_columns = curves_of(self._curve_columns or {}, torch.tensor(rows))
+            part._each = part_digest(self._each, torch.tensor(rows))
         part.status = tuple(self.status[row] for row in rows)
         part.message = tuple(self.message[row] for row in rows)
         part._nan_gradient = tuple(map(self._had_nan_gradient, rows))
@@ -133,29 +142,55 @@ class Study:
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
         """Return Wilson's score interval for the success rate."""
-        z = NormalDist().inv_cdf((1 + FRACTION("confidence", confidence)) / 2)
-        rate, weight = self.success_rate, z * z / len(self)
-        half = math.sqrt(weight * rate * (1 - rate) + weight * weight / 4)
-        low, high = ((rate + weight / 2 + side) / (1 + weight) for side in (-half, half))
-        return (low if rate > 0 else 0.0), (high if rate < 1 else 1.0)
+        return wilson(self.success_rate, len(self), FRACTION("confidence", confidence))
 
     def cost(self, counter: str = "n_eval") -> Cost:
         """Return the cost in one of the counters. Without a success it is NaN, NaN and infinity."""
-        counts = self._counts(counter).double()
-        successes = counts[self.success]
-        if not len(successes):
-            return Cost(math.nan, math.nan, math.inf)
-        return Cost(
-            float(successes.mean()),
-            float(successes.quantile(0.5)),
-            float(counts.sum()) / len(successes),
-        )
+        return cost_of(self._counts(counter), self.success)
+
+    def at_target(self, target_loss: float) -> AtTarget:
+        """Return the rate and the evaluations that ``target_loss`` would have given, with no rerun.
+
+        The result has ``success_rate``, its 95% ``interval``, the ``cost``, and each start's
+        ``success`` and ``n_eval``. The successes are exact. A count of evaluations is exact up to
+        20, and beyond that is less than 5% too high, and never too low.
+        """
+        needed = torch.from_numpy(self._curves().evaluations_to(checked_target(target_loss)))
+        success = needed.isfinite()
+        return AtTarget.of(success, needed.where(success, self.n_eval).long())
+
+    def _require_curves(self) -> Table:
+        if not self._curve_columns:
+            raise ValueError(
+                f"the study {self.label!r} has no curves of loss against evaluations, because some "
+                "or all of its starts were run by an earlier release: run it again, without the "
+                "old checkpoint"
+            )
+        return self._curve_columns
+
+    def _curves(self) -> Curves:
+        final_loss = self.loss.where(self._ranked_losses().isfinite(), math.nan)
+        cut_short = np.array([status == Status.TARGET_REACHED for status in self.status])
+        columns = self._require_curves()
+        return Curves(self.label, columns, final_loss, self.n_eval, cut_short, self._maximize)
+
+    def _ranked_losses(self) -> Tensor:
+        """Return the final losses with the best lowest, and infinity for a non-finite end."""
+        usable = torch.tensor([status != Status.NON_FINITE for status in self.status], device="cpu")
+        return (-self.loss if self._maximize else self.loss).where(usable, math.inf)
+
+    @property
+    def _by_convergence(self) -> bool:
+        """Whether the study has no target, so that any minimum counts as a success."""
+        if self._criterion is not None:
+            return self._criterion.startswith("convergence")
+        return bool(self.success.any()) and Status.TARGET_REACHED not in self.status
 
     def stop_reasons(self) -> dict[Status, int]:
         """Return how many starts ended with each status, the commonest first."""
         return dict(Counter(self.status).most_common())
 
-    def minima(self, rtol: float = 1e-4, atol: float = 1e-8) -> list[tuple[float, int]]:
+    def minima(self, rtol: float = RTOL, atol: float = ATOL) -> list[tuple[float, int]]:
         """Return ``(loss, count)`` for the starts that converged or stalled, the best first.
 
         A loss within ``atol + rtol |best|`` of a group's best belongs to that group.
@@ -180,11 +215,10 @@ class Study:
         return self[self._best_row()]
 
     def _best_row(self) -> int:
-        usable = torch.tensor([status != Status.NON_FINITE for status in self.status], device="cpu")
+        losses = self._ranked_losses()
         if Status.TARGET_REACHED in self.status:
-            usable = self.success
-        loss = -self.loss if self._maximize else self.loss
-        return int(loss.where(usable, math.inf).argmin())
+            losses = losses.where(self.success, math.inf)
+        return int(losses.argmin())
 
     def load_best(self, module: nn.Module) -> None:
         """Copy the best start into the trainable parameters of ``module``, with its buffers."""
@@ -207,17 +241,28 @@ class Study:
             f"{self.label}: {int(self.success.sum())} of {len(self)} starts succeeded "
             f"({self.success_rate:.1%}; 95% interval {low:.1%} to {high:.1%}) "
             f"in {self.seconds:.3g} s",
-            f"best loss: {self.best.loss:.6g}",
+            f"best loss: {self.best.loss:.6g}, at a start whose status is '{self.best.status}'",
             "stops: " + ", ".join(f"{n} {status}" for status, n in self.stop_reasons().items()),
         ]
+        kind, end = ("maxima", "highest") if self._maximize else ("minima", "lowest")
+        if self._by_convergence and not self._each:
+            losses = self._ranked_losses()
+            at_best = int((losses.isfinite() & ~clearly_lower(losses.min(), losses)).sum())
+            lines.insert(
+                1,
+                f"without a target, all local {kind} count as successes: {at_best} starts "
+                f"({at_best / len(self):.1%}) ended at the best loss",
+            )
         for counter in ("n_iter", "n_eval", "n_hessian", "n_hvp"):
             if self.success.any() and self._counts(counter).any():
                 line = "{}: mean {:.1f} and median {:.1f} in a success; {:.1f} spent per success"
                 lines.append(line.format(counter, *self.cost(counter)))
         if minima := self.minima():
-            kind, end = ("maxima", "highest") if self._maximize else ("minima", "lowest")
             first = ", ".join(f"{loss:.6g} (×{count})" for loss, count in minima[:5])
-            lines.append(f"distinct {kind}: {len(minima)}; {end}: {first}")
+            lines.append(
+                f"distinct {kind} among the {sum(count for _, count in minima)} starts that "
+                f"converged or stalled: {len(minima)}; {end}: {first}"
+            )
         return "\n".join(lines)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -228,10 +273,16 @@ class Study:
             table["status"] = torch.tensor([int(CODES[status]) for status in self.status])
             table[NAN_GRADIENT] = torch.tensor([*map(self._had_nan_gradient, range(len(self)))])
             table.update(start=torch.arange(len(self)), x=self.x.flatten(1).clone())
+        table.update(self._curve_columns or {})
         about: dict[str, Any] = {"label": str(self.label), "method": self.method}
         about.update(criterion=self._criterion, maximize=self._maximize)
+        about.update(options=dict(self._options), each=self._each)
         content = {"table": table, "about": about, "seconds": self.seconds}
-        private = {"buffers": self._buffers, "fingerprint": self._fingerprint}
+        private = {
+            "buffers": self._buffers,
+            "fingerprint": self._fingerprint,
+            "run as": self._run_as,
+        }
         files.write(files.file_path(path, "path"), files.SAVED_STUDY, {**content, **private})
 
     @classmethod
@@ -252,13 +303,46 @@ class Study:
 
     def plot_losses(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the share of starts that end at each loss or a better one."""
-        return plots.losses(ax, self._legend(), self.loss, self._maximize)
+        return self._draw_losses(self._legend(), ax)
 
-    def _legend(self) -> str:
-        """Return the label, with the work on Hessians, which no count of evaluations includes."""
+    def plot_waterfall(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the final losses against their rank, the best first. A plateau is one minimum."""
+        return self._draw_waterfall(self._legend(), ax)
+
+    def plot_convergence(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the median and the quartiles of the best loss so far, against the evaluations."""
+        return self._draw_convergence(self._legend(), ax)
+
+    def plot_targets(self, targets: Any = None, ax: "Axes | None" = None) -> "Axes":
+        """Draw the share of (start, target) pairs that are solved within each budget, as in COCO.
+
+        ``targets`` is a list of losses. The default is 51 of them, from the median first loss
+        toward the best loss, evenly spaced in the logarithm of their distance from it.
+        """
+        chosen = choose_targets(targets, [self._curves()], torch.finfo(self.x.dtype).eps)
+        return self._draw_targets(self._legend(), ax, chosen)
+
+    def _draw_losses(self, legend: str, ax: "Axes | None") -> "Axes":
+        return plots.losses(ax, legend, self.loss, self._maximize)
+
+    def _draw_waterfall(self, legend: str, ax: "Axes | None") -> "Axes":
+        ranked = self._ranked_losses().sort().values
+        return plots.waterfall(ax, legend, (-ranked if self._maximize else ranked).numpy())
+
+    def _draw_convergence(self, legend: str, ax: "Axes | None") -> "Axes":
+        return plots.convergence(ax, legend, *self._curves().quartiles())
+
+    def _draw_targets(self, legend: str, ax: "Axes | None", targets: list[float]) -> "Axes":
+        curves = self._curves()
+        needed = np.concatenate([curves.evaluations_to(target) for target in targets])
+        return plots.solved_pairs(ax, legend, needed, curves.spent, targets)
+
+    def _legend(self, name: str | None = None) -> str:
+        """Return the name or label, with the work on Hessians, which no ``n_eval`` includes."""
+        name = self.label if name is None else name
         work = {"Hessians": self.n_hessian, "Hessian products": self.n_hvp}
-        means = [f"{n.double().mean():.1f} {name}" for name, n in work.items() if n.any()]
-        return f"{self.label} ({' and '.join(means)} per start)" if means else self.label
+        means = [f"{n.double().mean():.1f} {kind}" for kind, n in work.items() if n.any()]
+        return f"{name} ({' and '.join(means)} per start)" if means else name
 
     def _counts(self, counter: str) -> Tensor:
         return getattr(self, one_of(*COUNTERS)("counter", counter))

@@ -20,9 +20,10 @@ from ..._result import COUNTERS, RUNNING
 from ..._tracing.compiled import Programs
 from ..._tracing.kinds import Untraceable
 from ..problems.draws import all_seeded
-from ..storage.table import Table, digest, join, numbered, rows_of, tabulate_outcome
+from ..storage.table import BATCHED, Table, digest, join, numbered, rows_of, tabulate_outcome
 from .job import Job
 from .last_failures import LastFailures
+from .recorder import Recorder
 from .torch_class import TorchClassMethod
 from .verification import verified
 
@@ -70,18 +71,18 @@ class _Chunk:
         programs = Programs("loss", self.warnings.append)
         for row, start in enumerate(self._starts.split(1)):
             own, x = job.part(slice(row, row + 1)), start.flatten(1)
-            goal = self._goal(job, x)
+            goal, recorder = self._goal(job, x), Recorder(1)
             with self._own_draws(start):
                 if isinstance(job.method, TorchClassMethod):
                     shapes = job.problem.parts or (start.shape[1:],)
                     objective = own.objective(start)
-                    outcome = job.method.run(objective, x, shapes, goal)
+                    outcome = job.method.run(objective, x, shapes, goal, recorder)
                 else:
                     method, objective = own.start(start, programs)
                     objective.count_start()
                     state = State.at(objective.point(x), method)
-                    outcome = Driver(method, objective, goal).run(state)
-            table = self._table(outcome, objective, goal)
+                    outcome = Driver(method, objective, goal, on_point=recorder).run(state)
+            table = self._table(outcome, objective, goal, recorder)
             tables.append(numbered(table, torch.tensor([row], device="cpu")))
             self._listen(len(tables), partial(join, tables))
         return join(tables)
@@ -89,11 +90,11 @@ class _Chunk:
     def together(self) -> Table:
         job, x = self.job.for_vmap(self._starts), self._starts.flatten(1)
         method, objective = job.start(self._starts, Programs("loss", self.warnings.append))
-        goal = self._goal(job, x)
+        goal, recorder = self._goal(job, x), Recorder(len(x))
 
         def judged(outcome: Outcome, objective: Objective) -> tuple[Table, Tensor]:
             """Return the rows of the finished starts, and the starts that real calls dispute."""
-            table = self._table(outcome, objective, goal)
+            table = self._table(outcome, objective, goal, recorder)
             table = rows_of(table, as_tensor(outcome.status, len(x)) != RUNNING)
             if not (job.traced or job.compiles):
                 return table, table["start"][:0]
@@ -116,7 +117,8 @@ class _Chunk:
         with self._own_draws(self._starts), quietly(x):
             objective.count_start()
             state = State.at(first := objective.point(x), method)
-            outcome = Driver(method, objective, goal, on_finished=on_finished).run(state)
+            driver = Driver(method, objective, goal, on_finished=on_finished, on_point=recorder)
+            outcome = driver.run(state)
             table, unverified = judged(outcome, objective)
         if not len(unverified):
             return table
@@ -142,8 +144,11 @@ class _Chunk:
         seed = self.job.seed ^ int(digest({"starts": starts})[:15], 16)
         return all_seeded(seed, starts.device)
 
-    def _table(self, outcome: Outcome, objective: Objective, goal: Goal | None) -> Table:
+    def _table(
+        self, outcome: Outcome, objective: Objective, goal: Goal | None, recorder: Recorder
+    ) -> Table:
         if objective.diagnostics.exact is False:
             self.job.diagnostics.exact = False
-        table = tabulate_outcome(outcome, objective)
+        table = {**tabulate_outcome(outcome, objective), **recorder.columns(objective.maximize)}
+        table[BATCHED] = torch.full_like(table["start"], len(table["start"]) > 1, dtype=torch.bool)
         return {**table, **goal.columns()} if isinstance(goal, LastFailures) else table

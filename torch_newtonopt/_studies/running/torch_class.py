@@ -21,6 +21,7 @@ from ..._objectives.point import Point
 from ..._optim.optimizer import WHOLE_RUN, make_limits
 from ..._optim.options import COMMON
 from ..._result import CODES, RUNNING, Status
+from .recorder import Recorder
 
 # Other classes stop by their own tolerances, short of the last digits. They are at a minimum if it
 # lies within this share of each parameter's size, and the square of it of the loss's.
@@ -63,12 +64,17 @@ class TorchClassMethod:
         return cls(kind, own, limits, "max_iter" in accepted, maximize)
 
     def run(
-        self, objective: Objective, x: Tensor, shapes: tuple[torch.Size, ...], goal: Goal | None
+        self,
+        objective: Objective,
+        x: Tensor,
+        shapes: tuple[torch.Size, ...],
+        goal: Goal | None,
+        recorder: Recorder,
     ) -> Outcome:
         """Run from the flat ``x``, which the class sees as parameters of these shapes."""
         parts = zip(x[0].split([shape.numel() for shape in shapes]), shapes, strict=True)
         params = [part.view(shape).clone().requires_grad_() for part, shape in parts]
-        return _Run(self, objective, params, goal).to_end()
+        return _Run(self, objective, params, goal, recorder).to_end()
 
 
 class _Stop(Exception):
@@ -85,8 +91,10 @@ class _Run:
         objective: Objective,
         params: list[Tensor],
         goal: Goal | None,
+        recorder: Recorder,
     ) -> None:
         self._method, self._objective, self._params, self._goal = method, objective, params, goal
+        self._recorder = recorder
         self._optimizer = method.kind(params, **method.options)
         self._budget, self._counts = Budget.of(method.limits, objective), objective.counters.counts
         self._first: Point | None = None
@@ -132,6 +140,7 @@ class _Run:
         # A trial belongs to an iteration that is under way, which may be finished.
         budget = replace(self._budget, last_iteration=math.inf) if trial else self._budget
         progress = Progress(first.loss, point.loss, point.grad_norm, math.inf if stalled else 0.0)
+        self._recorder(objective, point)
         claimed = stop_reason(budget, objective, point, progress, self._goal)
         status = claimed.status
         if claimed.awaits_verdict:

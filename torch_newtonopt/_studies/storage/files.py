@@ -7,6 +7,7 @@ of results, and is the one that earlier releases wrote and read.
 import hashlib
 import os
 import tempfile
+import time
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -19,6 +20,8 @@ from .table import digest
 # The two kinds of file, as they are named inside it, and the format version of each.
 CHECKPOINT, SAVED_STUDY = "torch-newtonopt study", "torch-newtonopt finished study"
 VERSIONS = {CHECKPOINT: 1, SAVED_STUDY: 1}
+# The seconds to wait between attempts to replace a file that is in use: about five in all.
+_PAUSES = tuple(0.01 * 2**attempt for attempt in range(9))
 
 
 def file_path(path: Any, argument: str) -> Path:
@@ -46,11 +49,21 @@ def write(path: Path, kind: str, content: Mapping[str, Any]) -> None:
                 _save(entries, file)
                 file.flush()
                 os.fsync(file.fileno())
-            os.replace(draft, target)
+            _replace(draft, target)
     except OSError as error:
         noun = "checkpoint" if kind == CHECKPOINT else "file"
         error.add_note(f"The {noun} {path} cannot be written.")
         raise
+
+
+def _replace(draft: Path, target: Path) -> None:
+    """Call ``os.replace``, and retry: Windows refuses it while any reader has ``target`` open."""
+    for pause in _PAUSES:
+        try:
+            return os.replace(draft, target)
+        except PermissionError:
+            time.sleep(pause)
+    os.replace(draft, target)
 
 
 def _save(entries: Mapping[str, Any], file: BinaryIO) -> None:

@@ -11,6 +11,7 @@ import torch
 
 from ..._warn import warn
 from . import files
+from .table import part_digest
 
 T = TypeVar("T")
 Fields = dict[str, Any]
@@ -41,6 +42,7 @@ def _from_saved_study(saved: Fields) -> tuple[Fields, Fields]:
     table = saved["table"]
     arguments = {"starts": table["starts"], "by_target": True, **saved["about"]}
     private = {"_buffers": saved["buffers"], "_fingerprint": saved["fingerprint"]}
+    private["_run_as"] = saved.get("run as", "unknown")
     return arguments, {"success": table["success"], **private}
 
 
@@ -58,7 +60,7 @@ def _from_checkpoint(saved: Fields) -> tuple[Fields, Fields]:
         f"the checkpoint is unfinished, and the study has only its {len(numbers)} finished "
         "starts. The quick ones finish first, so its rate and costs are biased"
     )
-    return arguments, {}
+    return {**arguments, "each": part_digest(about.get("each"), numbers)}, {}
 
 
 def _from_settings(settings: dict[str, str]) -> Fields:

@@ -8,6 +8,8 @@ The columns' names are part of the stored format::
     status              the position of its status in the enumeration Status
     n_iter, n_eval, …   the counters of a Result
     nan gradient        1 if a recent trial had a lower loss but no finite gradient, and else 0
+    batched             whether the start ran in a batch
+    curve length, …     its best loss against its evaluations, as ``curves.py`` describes
 
 A checkpoint of a study with a success test has two more. They have a length of their own, with a
 row for each start that has failed that test at some point::
@@ -17,19 +19,22 @@ row for each start that has failed that test at some point::
 """
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
+from ..._batch.expanded import compact
 from ..._batch.rows import as_tensor
 from ..._loop.stopping import Outcome
 from ..._objectives.base import Objective
 from ..._result import COUNTERS
+from .curves import CURVE_COLUMNS, curves_of
 
 Table = dict[str, Tensor]
 _HASHED_AT_ONCE = 1 << 14  # values, so that an expanded tensor is never copied whole
 NAN_GRADIENT = "nan gradient"  # a column that files from earlier releases lack
+BATCHED = "batched"  # another such column
 _LAST_FAILURES = ("misses", "missed by")
 
 
@@ -49,7 +54,9 @@ def tabulate_outcome(outcome: Outcome, objective: Objective) -> Table:
 
 def rows_of(table: Table, mask: Tensor) -> Table:
     """Return the starts in ``mask``. The last failures of a success test are all kept."""
-    return {k: column if k in _LAST_FAILURES else column[mask] for k, column in table.items()}
+    others = {k: column for k, column in table.items() if k not in CURVE_COLUMNS}
+    kept = {k: column if k in _LAST_FAILURES else column[mask] for k, column in others.items()}
+    return {**kept, **curves_of(table, mask)}
 
 
 def numbered(table: Table, rows: Tensor) -> Table:
@@ -58,7 +65,10 @@ def numbered(table: Table, rows: Tensor) -> Table:
 
 
 def join(tables: list[Table]) -> Table:
-    """Return the rows of all the tables, in the columns that they all have."""
+    """Return the rows of all the tables, in the columns that they all have.
+
+    So a study has no curves if some of its starts come from a checkpoint that has none.
+    """
     names = [name for name in tables[0] if all(name in table for table in tables)]
     return {name: torch.cat([table[name] for table in tables]) for name in names}
 
@@ -73,3 +83,13 @@ def digest(tensors: Mapping[str, Tensor]) -> str:
         for part in rows.split(max(_HASHED_AT_ONCE // row_size, 1)):
             sha.update(part.cpu().reshape(-1).contiguous().view(torch.uint8).numpy().data)
     return sha.hexdigest()
+
+
+def data_digest(each: Sequence[Tensor]) -> str:
+    """Return a hash of the starts' own data, or an empty text if they have none."""
+    return digest({str(i): compact(data) for i, data in enumerate(each)}) if each else ""
+
+
+def part_digest(whole: str | None, rows: Tensor) -> str | None:
+    """Return a hash for some ``rows`` of the data whose hash is ``whole``, if there is one."""
+    return digest({whole: rows}) if whole else whole
