@@ -40,6 +40,11 @@ def test_namesakes_are_named_by_the_options_that_differ(tmp_path):
         assert [line.get_label() for line in plot(ax=Figure().subplots()).lines] == names
 
 
+def test_two_classes_with_one_label_are_named_by_their_classes():
+    studies = [no.multistart(wells, STARTS, method, label="a") for method in (no.LBFGS, no.SDAS)]
+    assert column(no.compare(*studies), "method") == ["a (LBFGS)", "a (SDAS)"]
+
+
 def test_without_a_target_the_share_at_the_best_loss_is_shown():
     options = {"lr": 0.02, "line_search": "armijo"}
     free = no.multistart(wells, LINE, no.SteepestDescent, **options)

@@ -1,5 +1,6 @@
 """Studies that were pickled with version 0.2 or earlier name this module."""
 
-from .results.study import Cost, Study
+from .results.statistics import Cost
+from .results.study import Study
 
 __all__ = ["Cost", "Study"]

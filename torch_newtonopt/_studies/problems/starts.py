@@ -27,7 +27,7 @@ _PAIRS_HINT = "for SciPy's (low, high) pair per coordinate, pass init=tuple(nump
 
 
 def make_starts(
-    subject: Any, starts: Any, init: Any, shape: Any, seed: int, sampling: str
+    subject: Any, starts: Any, init: Any, shape: Any, seed: int, sampling: str = "random"
 ) -> Tensor:
     """Return the starts as a ``[count, ...]`` tensor, from the arguments of ``multistart``.
 

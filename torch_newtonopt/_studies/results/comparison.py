@@ -39,6 +39,7 @@ _COLUMNS = {
     "at best loss": "{:.1%}",
     "run as": "{}",
 }
+_WHOLE_RUN = ("seconds", "mean n_hessian", "mean n_hvp")  # the curves cannot cut these at a target
 
 
 @dataclass(frozen=True, repr=False)
@@ -105,8 +106,10 @@ class Comparison:
         header = {name: name for name in _COLUMNS}
         if all(by_convergence):
             header["successes"] = "converged"
+        if self._target is not None:
+            header.update({name: f"whole-run {name.removeprefix('mean ')}" for name in _WHOLE_RUN})
         shown = self._telling_columns(any(by_convergence)) if columns is None else columns
-        by_heading = {**{name: name for name in header}, "converged": "successes"}
+        by_heading = {text: name for name in header for text in (name, header[name])}
         if isinstance(shown, str) or not shown or any(name not in by_heading for name in shown):
             raise ValueError(
                 f"columns={columns!r} is not allowed: pass a list of some of {list(_COLUMNS)}"

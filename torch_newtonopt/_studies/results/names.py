@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..._optim.optimizer import WHOLE_RUN
 
-_PACKAGE = "package"  # stands among the options, since torch has an LBFGS too
+# These two stand among the options. A class is not known by its name, as torch has an LBFGS too.
+_PACKAGE, _CLASS = _ORIGIN = ("package", "class")
 _LONGEST_VALUE = 24  # characters; a longer value is named by a hash
 
 
@@ -19,7 +20,7 @@ def describe_options(method: type, options: Mapping[str, Any]) -> dict[str, str]
     defaults = {name: p.default for name, p in accepted if p.default is not p.empty}
     values = {**defaults, **WHOLE_RUN, **options}
     texts = {name: _short_text(value) for name, value in values.items()}
-    return {_PACKAGE: method.__module__.partition(".")[0], **texts}
+    return {_PACKAGE: method.__module__.partition(".")[0], _CLASS: method.__name__, **texts}
 
 
 def _short_text(value: Any) -> str:
@@ -49,11 +50,11 @@ def distinct_names(labels: Sequence[str], options: Sequence[Mapping[str, str]]) 
 
 
 def _differences(own: Mapping[str, str], others: Sequence[Mapping[str, str]]) -> list[str]:
-    """Return the package if that differs, and the options that differ within the package."""
+    """Return the package and the class if they differ, and what differs within the class."""
     if not own:  # a study from an earlier release
         return []
-    relatives = [other for other in others if other[_PACKAGE] == own[_PACKAGE]]
-    details = [own[_PACKAGE]] if len(relatives) < len(others) else []
+    details = [own[key] for key in _ORIGIN if any(other[key] != own[key] for other in others)]
+    relatives = [other for other in others if all(other[key] == own[key] for key in _ORIGIN)]
     for name, value in own.items():
         if any(other.get(name) != value for other in relatives):
             details.append(f"{name}={value}")

@@ -86,7 +86,9 @@ def _scale_losses(ax: "Axes") -> None:
     elif drawn.min() > 0:
         ax.set_yscale("log")
     else:  # a logarithmic axis has no place for zero or for negative losses
-        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())))
+        lowest, highest = np.floor(np.log10([sizes.min(), sizes.max()]))
+        room_for_zero = max(1, (highest - lowest) / 8)  # decades, so that its tick stands clear
+        ax.set_yscale("symlog", linthresh=10**lowest, linscale=room_for_zero)
     ax.autoscale_view()
 
 
