@@ -22,7 +22,10 @@ studies = [
     )
     for method in (no.LBFGS, no.SDAS, no.TruncatedNewton)
 ]
-print(no.compare(*studies))
+table = no.compare(*studies)
+print(table)
+print(table.paired_test("LBFGS", "SDAS"))
+print("at a loss of 0.3:", studies[0].at_target(0.3).cost)
 print(studies[0].summary())
 
 studies[1].load_best(model)

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 import torch_newtonopt as no
 from torch_newtonopt._studies.storage.curves import LENGTHS
 from torch_newtonopt._studies.storage.table import digest
+from torch_newtonopt._tracing import compiled
 
 STORED = Path(__file__).parents[1] / "stored"
 STARTS = torch.rand(12, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) * 4 - 2
@@ -80,6 +81,31 @@ def test_maximize_reaches_targets_from_below(method, options):
     assert study.plot_waterfall(axes()).lines[0].get_ydata()[0] == study.best.loss
     solved = study.plot_targets(ax=axes()).lines[0].get_ydata()[-1]
     assert 0 < solved <= 11 / 12
+
+
+def test_a_compiled_study_has_the_curves_of_the_plain_one(replayed):
+    assert_same_curves(study_of(compile=True), study_of())
+    assert replayed
+
+
+@pytest.mark.parametrize("count", [1, 4])
+def test_losses_of_refuted_compiled_code_are_not_kept(count, monkeypatch):
+    calls = []
+
+    def drifting(trace, arguments):
+        def code(*inputs):
+            calls.append(None)
+            loss, grad = trace.replay(*inputs)
+            return loss - 10 * (len(calls) > 5), grad
+
+        return code
+
+    monkeypatch.setattr(compiled, "machine_code", drifting)
+    with pytest.warns(UserWarning, match="real call|compile"):
+        study = no.multistart(valley, STARTS[:count], no.LBFGS, compile=True)
+    assert len(calls) > 5
+    assert study.at_target(1e-6).success.all()
+    assert not study.at_target(-1.0).success.any()
 
 
 def test_a_long_run_keeps_few_points_and_never_flatters():
