@@ -89,3 +89,15 @@ def test_a_checkpoint_knows_the_data_and_the_test_gets_them(tmp_path):
 def test_bad_data_are_named(subject, options, text):
     with pytest.raises((TypeError, ValueError), match=text):
         no.multistart(subject, START.expand(3, -1), **options)
+
+
+def test_a_large_batch_gets_the_verdicts_of_small_ones():
+    def saddle_or_bowl(x, sign):
+        return x[0] ** 2 + x[0] * x[1] / 2 + sign * x[1] ** 2 + x[1] ** 4
+
+    starts, signs = torch.zeros(2000, 2).double(), torch.tensor([1.0, -1.0]).double().repeat(1000)
+    large = no.multistart(saddle_or_bowl, starts, no.LBFGS, each=signs)
+    small = no.multistart(saddle_or_bowl, starts[:20], no.LBFGS, each=signs[:20])
+    assert large.success.all()
+    assert (large.loss[1::2] < -0.25).all()
+    torch.testing.assert_close(large.loss[:20], small.loss)

@@ -23,6 +23,8 @@ from .._rounding import LONG_SUM, SHORT_FORMULA
 from .hessians import UncheckedCurvature
 
 _LARGEST_DENSE = 50  # parameters: about as many products as a Krylov space would take
+# From this many starts on, one product fills the cache, and vmap over several only slows them.
+_LARGE_BATCH = 2000
 _NEGATIVE = 1 / 3  # the power of eps below whose negative an eigenvalue of A shows a saddle
 _OFF_A_SADDLE = 16  # times the rounding of the loss: what the move off a saddle is to gain
 _MOST_SOLVES = 3  # each further one holds the parameters that a bound or rounding has stopped
@@ -117,10 +119,18 @@ def _finite(values: Tensor) -> Tensor:
     return values.nan_to_num(0.0, 0.0, 0.0)
 
 
+def _hessian_rows(curvature: UncheckedCurvature) -> Tensor:
+    like = curvature.sizes
+    if len(like) < _LARGE_BATCH:
+        return curvature.rows()
+    units = torch.eye(like.shape[1], dtype=like.dtype, device=like.device)
+    return torch.stack([curvature.uncounted_product(unit.expand_as(like)) for unit in units], dim=1)
+
+
 class _Dense:
     def __init__(self, curvature: UncheckedCurvature, if_flat: Tensor) -> None:
         held = curvature.held
-        rows = _finite(curvature.rows()).masked_fill_(held.unsqueeze(1) | held.unsqueeze(2), 0)
+        rows = _finite(_hessian_rows(curvature)).masked_fill_(held.unsqueeze(1) | held.unsqueeze(2), 0)
         self._hessian = rows / 2 + rows.mT / 2
         self.stiffness = self._hessian.diagonal(dim1=1, dim2=2).abs()
         scales = self.stiffness.rsqrt().where(self.stiffness > 0, if_flat)

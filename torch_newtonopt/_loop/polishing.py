@@ -272,9 +272,13 @@ def _on_plateau(
     def change(sign: int) -> Number:
         x = point.x + sign * way * faded
         asked_now = plateau & not_(objective.spent())
-        return only_where(asked_now, point, Objective.point, objective, x).loss - point.loss
+        return only_where(asked_now, point.loss, _loss_at, objective, x) - point.loss
 
     if any_(plateau):
         plateau = plateau & (change(1) <= least)
         plateau = plateau & (objective.spent() | not_(magnitude(change(-1)) <= least))
     return plateau
+
+
+def _loss_at(objective: Objective, x: Tensor) -> Number:
+    return objective.evaluate(x)[0]
