@@ -25,7 +25,10 @@ def assert_same(a, b, but=()):
     for name, value in vars(a).items():
         if name not in but:
             other = getattr(b, name)
-            assert value.equal(other) if isinstance(value, torch.Tensor) else value == other, name
+            if isinstance(value, torch.Tensor) or name == "_curve_columns":
+                torch.testing.assert_close(value, other, rtol=0, atol=0, msg=name)
+            else:
+                assert value == other, name
 
 
 @pytest.mark.parametrize("rows", [slice(None), [7, 2]])

@@ -130,7 +130,9 @@ def _hessian_rows(curvature: UncheckedCurvature) -> Tensor:
 class _Dense:
     def __init__(self, curvature: UncheckedCurvature, if_flat: Tensor) -> None:
         held = curvature.held
-        rows = _finite(_hessian_rows(curvature)).masked_fill_(held.unsqueeze(1) | held.unsqueeze(2), 0)
+        rows = _finite(_hessian_rows(curvature)).masked_fill_(
+            held.unsqueeze(1) | held.unsqueeze(2), 0
+        )
         self._hessian = rows / 2 + rows.mT / 2
         self.stiffness = self._hessian.diagonal(dim1=1, dim2=2).abs()
         scales = self.stiffness.rsqrt().where(self.stiffness > 0, if_flat)
