@@ -40,6 +40,7 @@ EXPERIMENTS = {
     "benchmark-starts": ("benchmarks.starts", "1000 starts at once against loops over them"),
     "benchmark-compile": ("benchmarks.compiling", "what compile=True costs and saves"),
     "benchmark-bounds": ("benchmarks.bounded", "problems with bounds against SciPy"),
+    "benchmark-constraints": ("benchmarks.constrained", "problems with constraints against SciPy"),
     "benchmark-each": ("benchmarks.many_fits", "5000 curve fits at once against curve_fit"),
     "benchmark-scaling": ("benchmarks.scaling", "time and memory against the problem's size"),
     "benchmark-fits": ("benchmarks.fits", "badly scaled fits against the peers"),
@@ -48,7 +49,7 @@ PROGRAM = "python -m experiments"
 
 
 def _choose(argv: Sequence[str]) -> str:
-    listing = "\n".join(f"  {name:22}{summary}" for name, (_, summary) in EXPERIMENTS.items())
+    listing = "\n".join(f"  {name:23}{summary}" for name, (_, summary) in EXPERIMENTS.items())
     parser = argparse.ArgumentParser(
         PROGRAM,
         usage="%(prog)s NAME [options]",

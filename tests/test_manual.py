@@ -42,6 +42,13 @@ def test_examples(name, bound, capsys):
     assert largest_error(capsys.readouterr().out) < bound
 
 
+def test_the_example_that_learns_a_regularization_weight():
+    names = runpy.run_path(str(ROOT / "examples" / "hyperparameter.py"))
+    on_a_grid = min(names["validation_loss"](w) for w in names["torch"].arange(-4.0, 6).double())
+    assert names["result"].success
+    assert names["result"].loss <= on_a_grid
+
+
 def test_the_example_on_small_batches():
     assert runpy.run_path(str(ROOT / "examples" / "small_batches.py"))["wrong"] < 0.04
 

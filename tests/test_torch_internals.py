@@ -27,6 +27,16 @@ def test_copy_all_and_version():
     assert internals.version(targets[0].mul_(1)) > before
 
 
+def test_subclasses_disabled():
+    class Marked(torch.Tensor):
+        pass
+
+    marked = torch.ones(2).as_subclass(Marked)
+    with internals.subclasses_disabled():
+        assert type(marked + 1) is torch.Tensor
+    assert type(marked + 1) is Marked
+
+
 def test_flatten_all():
     flat = internals.flatten_all(
         [torch.arange(4).view(2, 2).T, torch.ones(0, 2).long(), torch.tensor(9)]

@@ -1,5 +1,6 @@
 """Newton, quasi-Newton and adaptive-step optimizers for PyTorch."""
 
+from ._constraints.constraint import Constraint
 from ._kronecker.optimizer import KroneckerAdam
 from ._methods.bfgs import BFGS, DFP
 from ._methods.broyden import Broyden
@@ -32,6 +33,7 @@ __all__ = [
     "Broyden",
     "Comparison",
     "ConjugateGradient",
+    "Constraint",
     "KroneckerAdam",
     "LevenbergMarquardt",
     "LkQN",

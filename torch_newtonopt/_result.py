@@ -26,6 +26,7 @@ class Status(StrEnum):
     RUNNING = "running"
     TIME_LIMIT = "time limit"
     VALIDATION_STALLED = "validation stalled"
+    INFEASIBLE = "infeasible"
 
 
 # The loop and the study checkpoints hold a status as its position here.
@@ -52,6 +53,10 @@ MESSAGES = {
     Status.VALIDATION_STALLED: (
         "Later iterations gained nothing on the validation value, so the run has gone back to "
         "the best point. If that came too early, raise patience."
+    ),
+    Status.INFEASIBLE: (
+        "No point nearby meets the constraints, and this one violates them least. Check that they "
+        "agree with each other and with the bounds, or try other starts."
     ),
 }
 _GRADIENT_REMEDY = (
@@ -111,7 +116,8 @@ class Result:
     Attributes:
         x: The point: in the form of ``x0`` from ``minimize``, flat from an optimizer.
         loss: The objective there, weight decay included.
-        grad_norm: The Euclidean norm of its gradient, projected if there are bounds.
+        grad_norm: The Euclidean norm of its gradient, projected if there are bounds. With
+            constraints it is that of the Lagrangian.
         status: Why the run stopped.
         n_iter: Accepted steps. All counts are cumulative over an optimizer's ``step`` calls.
         n_loss: Points where the method needed the loss, the start included.
@@ -133,6 +139,9 @@ class Result:
         validation: The value of the ``validation`` function at ``x``. NaN without one.
         step_length: The Euclidean length of the step that led to ``x``. It is measured only with
             ``validation``, ``callback``, ``history`` or ``progress``, and is otherwise NaN.
+        multipliers: One tensor ``λ`` for each constraint, in the shape of its ``g``, such that
+            ``∇loss + Σ λ ∇g = 0``. The least loss changes with a limit at the rate ``−λ``.
+        violation: The furthest that any constraint is beyond its limits, in its own units.
     """
 
     x: Any = field(repr=False)
@@ -155,6 +164,8 @@ class Result:
     time: float = field(default=math.nan, repr=False)
     validation: float = field(default=math.nan, repr=False)
     step_length: float = field(default=math.nan, repr=False)
+    multipliers: tuple[Any, ...] = field(default=(), repr=False)
+    violation: float = field(default=0.0, repr=False)
 
     @property
     def success(self) -> bool:

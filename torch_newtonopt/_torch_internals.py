@@ -33,6 +33,9 @@ GRAD_GETTER = torch._C.TensorBase.grad.__get__  # type: ignore[union-attr]
 # A subclass sees each operation below autograd, those of the backward pass included.
 DispatchMode = TorchDispatchMode
 
+# Within this context, operations pass by the ``__torch_function__`` of every subclass.
+subclasses_disabled = torch._C.DisableTorchFunctionSubclass
+
 # One dispatch copies a list of tensors into another.
 copy_all = torch._foreach_copy_
 # One dispatch joins them into a vector.

@@ -40,6 +40,7 @@ with warnings.catch_warnings():
         ("benchmark-starts", "times", 12),
         ("benchmark-compile", "times", 1),
         ("benchmark-bounds", "minima", 10),
+        ("benchmark-constraints", "solved", 3),
         ("benchmark-each", "times", 4),
         ("benchmark-scaling", "lkqn", 2),
         ("benchmark-fits", "solved", len(fits.SOLVERS)),

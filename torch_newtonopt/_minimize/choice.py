@@ -40,8 +40,20 @@ def choose_method(
     tape = None if probe is None else probe.record_loss(x)
     if tape is not None and is_sum_of_squares(tape, options) and _gauss_newton_pays(tape, options):
         suitable.insert(0, LevenbergMarquardt)
-    able = (kind for kind in suitable if set(options) <= set(inspect.signature(kind).parameters))
-    return next(able, suitable[0])
+    return next((kind for kind in suitable if _takes(kind, options)), suitable[0])
+
+
+def method_after_a_stall(x: Tensor, options: Mapping[str, Any]) -> type[Optimizer] | None:
+    """Return the default for an augmented Lagrangian on which a run has stalled, if any fits.
+
+    Gauss–Newton lacks the curvature of the constraints, which a quasi-Newton method learns.
+    """
+    kind = choose_method(None, x, options)
+    return kind if _takes(kind, options) else None
+
+
+def _takes(kind: type[Optimizer], options: Mapping[str, Any]) -> bool:
+    return set(options) <= set(inspect.signature(kind).parameters)
 
 
 def _sign(options: Mapping[str, Any]) -> float:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._arrays import from_array, refuse_masked
 from .._optim.bounds import named_limits
+from .._subclasses import as_plain
 
 
 def as_points(values: Any, name: str) -> Tensor:
@@ -21,7 +22,7 @@ def as_points(values: Any, name: str) -> Tensor:
             values = from_array(values, name).to(torch.get_default_device())
         dtype = None if hasattr(values, "dtype") else torch.float64
         device = values.device if isinstance(values, Tensor) else None  # not the default device
-        points = torch.as_tensor(values, dtype=dtype, device=device).detach()
+        points = as_plain(torch.as_tensor(values, dtype=dtype, device=device).detach())
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"{name} must be a tensor, or convertible to one ({error})") from None
     if points.is_complex():
@@ -65,6 +66,11 @@ class Start:
         pieces = x.split([part.numel() for part in self._parts.values()])
         pairs = zip(self._parts.items(), pieces, strict=True)
         return {key: piece.view(part.shape) for (key, part), piece in pairs}
+
+    def flatten(self, x: Any) -> Tensor:
+        """Return a point in the form of ``x0`` as one ``[1, n]`` tensor."""
+        parts = [x] if self._parts is None else x.values()
+        return torch.cat([part.reshape(1, -1) for part in parts], dim=1)
 
     def bounds(self, bounds: Any, count: int = 1) -> Any:
         """Return ``bounds`` laid out as ``values`` is, for ``count`` starts."""

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from .._closures.modes import CallerModes
+from .._constraints.constraint import Constraint, listed
+from .._constraints.options import refuse_with_constraints
 from .._loop.method import Method
 from .._methods.lbfgs import LBFGS
 from .._minimize.choice import choose_method, is_sum_of_squares
@@ -21,6 +23,7 @@ from .._optim.optimizer import Optimizer, configure
 from .._optim.options import POSITIVE, integer
 from .._result import Status
 from .._torch_internals import untraced
+from .constrained import add_graph, program_of, run_constrained
 from .problems.buffers import fitted_buffers
 from .problems.criterion import describe_criterion
 from .problems.data import canonical_rows, checked_rows
@@ -50,6 +53,7 @@ def multistart(
     loss: Callable[..., Tensor] | None = None,
     data: tuple[Any, Any] | None = None,
     each: Any = None,
+    constraints: Sequence[Constraint] = (),
     init: tuple[Any, Any] | Callable[..., Any] | None = None,
     shape: int | Sequence[int] | None = None,
     sampling: str = "random",
@@ -78,6 +82,8 @@ def multistart(
         data: For a module, ``(inputs, targets)``, as tensors or arrays.
         each: Data with one row for each start: a tensor or a tuple of them, whose rows follow the
             start as arguments of ``fn`` and ``success``. For a module, ``(inputs, targets)``.
+            ``study.x`` is differentiable with respect to those that require grad.
+        constraints: For a function, conditions ``low ≤ g(x, *rows) ≤ high`` on each start.
         init: For a count, a uniform range ``(low, high)``, or a function that returns one start
             or redraws the module that it is given. A module's default is its own initialisation.
         shape: The shape of a function's start, for a range.
@@ -116,6 +122,14 @@ def multistart(
                 f"multistart has no option {name!r}, which watches a single run: use minimize or "
                 "an optimizer for each start, or end the starts by success= or max_time="
             )
+    wants_graph, constraints = torch.is_grad_enabled(), listed(constraints)
+    if constraints:
+        refuse_with_constraints(success=success, checkpoint=checkpoint)
+        if isinstance(fn, nn.Module):
+            raise TypeError(
+                "constraints go with a function: write the loss and the constraints as functions "
+                "of the flat weights, with torch.func.functional_call"
+            )
     saved = None if checkpoint is None else Checkpoint(checkpoint)
     if saved is not None:
         options = without_later_options(saved, method, options)
@@ -133,6 +147,17 @@ def multistart(
         configured, decay = _configure(first, points[0], first_options, box)
         job = Job(problem, configured, decay, seed, torch.get_default_dtype(), modes)
         job = replace(tried(job, points, rows), keeps_failures=saved is not None)
+        if constraints:
+            work = {"n_jobs": n_jobs, "chunk_size": chunk_size, "memory_limit": memory_limit}
+            one_round = partial(multistart, seed=seed, progress=progress, **work)
+            program = program_of(job, points, constraints, options)
+            table, name = run_constrained(program, points, one_round, method, options)
+            seconds, label = time.perf_counter() - began, name if label is None else str(label)
+            criterion = describe_criterion(job.method.limits, None, program.maximize)
+            study = Study(table, given, False, label, seconds, criterion, program.maximize, name)
+            if wants_graph:
+                add_graph(study, program, points, each, bounds)
+            return study
         if method is None:
             method = _default_method(job, points, options)
             configured, decay = _configure(method, points[0], options, box)
@@ -157,6 +182,8 @@ def multistart(
         table = run_remaining(plan, points, saved, chunk_size, n_jobs, bar_label, began)
         study = Study(table, given, seconds=time.perf_counter() - began, **about)
         _add_buffers(study, plan.job, points)
+        if wants_graph:
+            add_graph(study, program_of(job, points, (), options), points, each, bounds)
     return study
 
 

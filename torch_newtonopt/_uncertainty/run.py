@@ -1,6 +1,6 @@
 """``uncertainty``: reads the fits in the forms of ``minimize`` and ``multistart``."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import fields, replace
 from itertools import product
@@ -11,6 +11,9 @@ from torch import Tensor, nn
 
 from .._batch.rows import quietly
 from .._closures.modes import CallerModes
+from .._constraints.constraint import Constraint, Stacked, listed
+from .._constraints.program import Program
+from .._loop.method import Method
 from .._methods.levenberg_marquardt import LevenbergMarquardt
 from .._methods.regularized_newton import RegularizedNewton
 from .._minimize.arguments import WithArguments
@@ -29,6 +32,7 @@ from .._studies.running.job import Job
 from .._studies.running.planning import make_plan, tried
 from .._torch_internals import untraced
 from .._warn import warn
+from .constrained import eliminate, on_the_constraints
 from .errors import Uncertainty, table, warnings_of
 from .estimate import FACTORS, Estimate, estimate
 from .refusals import check_covariance_size, naming_lack_of_memory, refuted
@@ -46,6 +50,7 @@ def uncertainty(
     loss: Callable[..., Tensor] | None = None,
     data: tuple[Any, Any] | None = None,
     bounds: Any = None,
+    constraints: Sequence[Constraint] = (),
     kind: str = "squares",
 ) -> Uncertainty:
     """Return the standard errors of the parameters ``x``, which minimize the loss.
@@ -63,6 +68,7 @@ def uncertainty(
         loss: A module's loss, as in ``multistart``.
         data: A module's ``(inputs, targets)``, as in ``multistart``.
         bounds: The bounds that the fit was run with.
+        constraints: Its constraints. Each one that is at a limit adds a degree of freedom.
         kind: What the loss is. ``"squares"``: a sum of squares with unknown noise, or its mean or
             root. ``"chi2"``: ``Σ (r/σ)²`` with known ``σ``. ``"nll"``: a negative log-likelihood,
             summed over the data.
@@ -83,12 +89,19 @@ def uncertainty(
     points = fits.points
     check_covariance_size(points[0].numel())
     problem = make_problem(fn, loss, data, None)
+    constraints = listed(constraints)
+
+    def bind(user_function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        function = WithArguments(user_function, args, points)
+        return lambda row, *own: function(fits.start.restore(row), *own)
+
     if isinstance(fn, nn.Module):
+        if constraints:
+            raise TypeError("constraints go with a function, and not with a module")
         if not (isinstance(args, tuple) and not args):
             raise TypeError("args go with a function: give a module data=(inputs, targets)")
     else:
-        function = WithArguments(fn, args, points)
-        problem = replace(problem, loss=lambda row, *own: function(fits.start.restore(row), *own))
+        problem = replace(problem, loss=bind(fn))
     moved, box = inside(points, fits.bounds(fn, bounds))
     if ((moved != points) & points.isfinite()).any():
         raise ValueError("x lies outside the bounds: pass the result and the bounds of one fit")
@@ -103,12 +116,35 @@ def uncertainty(
             if points.ndim > 2 and not fits.several:
                 error.add_note("x was taken as one fit. If its rows are fits, pass the Study")
             raise
-        parts = list(_estimates(job, points, kind))
-    found = Estimate(*(torch.cat([getattr(p, f.name) for p in parts]) for f in fields(Estimate)))
+        if constraints:
+            stacked = Stacked(constraints, bind, points[0], [data[0] for data in job.each])
+            found = _constrained(job, points, kind, stacked)
+        else:
+            found = _joined(_estimates(job, points, kind))
     _refuse_if_all_fail(found, kind)
     for message in warnings_of(found, fits.names, fits.several):
         warn(message)
     return fits.errors(found)
+
+
+def _joined(estimates: Iterator[Estimate]) -> Estimate:
+    parts = list(estimates)
+    return Estimate(*(torch.cat([getattr(p, f.name) for p in parts]) for f in fields(Estimate)))
+
+
+def _constrained(job: Job, points: Tensor, kind: str, stacked: Stacked) -> Estimate:
+    """Return the estimate of fits that can move only along their active constraints."""
+    x, loss = points.flatten(1), job.problem.loss
+    program = Program(job.surrounded(loss), stacked, points.shape[1:], job.box, False, 0, job.each)
+    elimination = eliminate(program, x)
+    assert isinstance(job.method, Method)
+    restricted = replace(
+        job,
+        problem=replace(job.problem, loss=on_the_constraints(loss, stacked)),
+        method=replace(job.method, box=elimination.fixing_basic(x, job.box)),
+        each=(*job.each, elimination.steps, elimination.levels),
+    )
+    return elimination.extended(_joined(_estimates(restricted, points, kind)))
 
 
 def _estimates(job: Job, points: Tensor, kind: str) -> Iterator[Estimate]:

@@ -6,6 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from ..._arrays import Conversion
+from ..._subclasses import as_plain
 
 
 def checked_rows(each: Any, count: int, of_module: bool) -> tuple[Any, ...]:
@@ -27,7 +28,7 @@ def checked_rows(each: Any, count: int, of_module: bool) -> tuple[Any, ...]:
                 f"each holds data of shape {tuple(np.shape(part))}, but there are {count} "
                 "starts: give one row of numbers for each, or expand a single start to that many"
             )
-    return tuple(part.detach() if isinstance(part, Tensor) else part for part in parts)
+    return tuple(as_plain(part.detach()) if isinstance(part, Tensor) else part for part in parts)
 
 
 def require_tensors(parts: tuple[Any, ...]) -> tuple[Tensor, ...]:

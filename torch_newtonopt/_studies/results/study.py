@@ -16,12 +16,21 @@ from torch import Tensor, nn
 from ..._csv import write_csv
 from ..._optim.options import FRACTION, NON_NEGATIVE, one_of
 from ..._result import CODES, COUNTERS, STATUSES, Result, ShortOfTarget, Status, explained
+from ..._subclasses import as_plain
 from ..problems.buffers import Buffers, load_buffers
 from ..problems.on_module import module_parameters
 from ..storage import files
 from ..storage.curves import curves_of
 from ..storage.loading import load_study
-from ..storage.table import BATCHED, NAN_GRADIENT, Table, digest, part_digest
+from ..storage.table import (
+    BATCHED,
+    MULTIPLIERS,
+    NAN_GRADIENT,
+    VIOLATION,
+    Table,
+    digest,
+    part_digest,
+)
 from . import plots
 from .curves import Curves, checked_target, choose_targets
 from .statistics import ATOL, RTOL, AtTarget, Cost, clearly_lower, cost_of, wilson
@@ -37,10 +46,13 @@ class Study:
     ``success`` follows the study's criterion: with a target, converging above it is a failure.
     ``study[i]`` is one start's ``Result``; a slice, a mask or a list gives a study of those starts.
     ``seconds`` is the time that the whole study took, and ``method`` names the optimizer's class.
+    Without constraints, ``multipliers`` is empty and ``violation`` is None.
     """
 
     # A study that was pickled without one of these takes the value here.
     method = ""
+    multipliers: tuple[Tensor, ...] = ()
+    violation: Tensor | None = None
     _maximize = False
     _criterion: str | None = None
     _nan_gradient: tuple[bool, ...] = ()
@@ -72,6 +84,9 @@ class Study:
         self.n_iter, self.n_eval = table["n_iter"][order], table["n_eval"][order]
         self.n_loss, self.n_grad = table["n_loss"][order], table["n_grad"][order]
         self.n_hessian, self.n_hvp = table["n_hessian"][order], table["n_hvp"][order]
+        if VIOLATION in table:
+            self.violation = table[VIOLATION][order]
+            self.multipliers = tuple(table[k][order] for k in table if k.startswith(MULTIPLIERS))
         codes = table["status"][order]
         self.status = tuple(STATUSES[code] for code in codes.tolist())
         self._nan_gradient = tuple(table.get(NAN_GRADIENT, 0 * order)[order].bool().tolist())
@@ -106,6 +121,9 @@ class Study:
         loss, grad_norm = float(self.loss[start]), float(self.grad_norm[start])
         kind = ShortOfTarget if status == Status.CONVERGED and not self.success[start] else Result
         counts.update(method=self.method, _nan_gradient=self._had_nan_gradient(start))
+        if self.violation is not None:
+            counts["violation"] = float(self.violation[start])
+            counts["multipliers"] = tuple(part[start] for part in self.multipliers)
         return kind(self.x[start], loss, grad_norm, status, **counts)
 
     def _had_nan_gradient(self, start: int) -> bool:
@@ -124,6 +142,9 @@ class Study:
                 setattr(part, name, getattr(self, name)[rows])
             part._curve_columns = curves_of(self._curve_columns or {}, torch.tensor(rows))
             part._each = part_digest(self._each, torch.tensor(rows))
+            if self.violation is not None:
+                part.violation = self.violation[rows]
+                part.multipliers = tuple(each[rows] for each in self.multipliers)
         part.status = tuple(self.status[row] for row in rows)
         part.message = tuple(self.message[row] for row in rows)
         part._nan_gradient = tuple(map(self._had_nan_gradient, rows))
@@ -175,8 +196,13 @@ class Study:
         return Curves(self.label, columns, final_loss, self.n_eval, cut_short, self._maximize)
 
     def _ranked_losses(self) -> Tensor:
-        """Return the final losses with the best lowest, and infinity for a non-finite end."""
+        """Return the final losses with the best lowest, and infinity for a non-finite end.
+
+        With constraints only the successes are ranked, as another end may not be feasible.
+        """
         usable = torch.tensor([status != Status.NON_FINITE for status in self.status], device="cpu")
+        if self.violation is not None:
+            usable = self.success
         return (-self.loss if self._maximize else self.loss).where(usable, math.inf)
 
     @property
@@ -199,7 +225,9 @@ class Study:
         ends = zip(self.loss.tolist(), self.status, strict=True)
         groups: Counter[float] = Counter()
         best = math.nan
-        stationary = (loss for loss, status in ends if status in (Status.CONVERGED, Status.STALLED))
+        # With constraints, a start may stall where it is not feasible.
+        ended = [Status.CONVERGED, *[Status.STALLED] * (self.violation is None)]
+        stationary = (loss for loss, status in ends if status in ended)
         for loss in sorted(stationary, reverse=self._maximize):
             if not abs(loss - best) <= atol + rtol * abs(best):
                 best = loss
@@ -210,11 +238,14 @@ class Study:
     def best(self) -> Result:
         """The start with the lowest loss, or the highest under ``maximize``.
 
-        If any start reached the target, it is one of those.
+        If any start reached the target, it is one of those. With constraints it is one that
+        converged, or else the one that violates them least.
         """
         return self[self._best_row()]
 
     def _best_row(self) -> int:
+        if self.violation is not None and not self.success.any():
+            return int(self.violation.nan_to_num(math.inf).argmin())
         losses = self._ranked_losses()
         if Status.TARGET_REACHED in self.status:
             losses = losses.where(self.success, math.inf)
@@ -231,7 +262,7 @@ class Study:
             )
         if best.status == Status.NON_FINITE:
             raise ValueError("no start has a finite loss, so the module is left as it is")
-        params.write(best.x.view(1, -1))
+        params.write(as_plain(best.x.detach()).view(1, -1))
         load_buffers(module, self._buffers)
 
     def summary(self) -> str:
@@ -273,6 +304,10 @@ class Study:
             table["status"] = torch.tensor([int(CODES[status]) for status in self.status])
             table[NAN_GRADIENT] = torch.tensor([*map(self._had_nan_gradient, range(len(self)))])
             table.update(start=torch.arange(len(self)), x=self.x.flatten(1).clone())
+            table["x"] = as_plain(table["x"].detach())
+            if self.violation is not None:
+                table[VIOLATION] = self.violation.clone()
+                table |= {f"{MULTIPLIERS} {i}": m.clone() for i, m in enumerate(self.multipliers)}
         table.update(self._curve_columns or {})
         about: dict[str, Any] = {"label": str(self.label), "method": self.method}
         about.update(criterion=self._criterion, maximize=self._maximize)
@@ -292,7 +327,9 @@ class Study:
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write one row per start, without the points."""
-        names = ("success", "loss", "grad_norm", *COUNTERS)
+        names = ["success", "loss", "grad_norm", *COUNTERS]
+        if self.violation is not None:
+            names.append(VIOLATION)
         rows = zip(self.status, *(getattr(self, name).tolist() for name in names), strict=True)
         header = ("label", "start", "status", *names)
         write_csv(path, header, ((self.label, i, *row) for i, row in enumerate(rows)))

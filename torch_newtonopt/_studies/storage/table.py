@@ -11,6 +11,11 @@ The columns' names are part of the stored format::
     batched             whether the start ran in a batch
     curve length, …     its best loss against its evaluations, as ``curves.py`` describes
 
+A study with constraints also has::
+
+    violation           the furthest that a constraint is beyond its limits
+    multipliers 0, …    those of each constraint, in its shape
+
 A checkpoint of a study with a success test has two more. They have a length of their own, with a
 row for each start that has failed that test at some point::
 
@@ -35,6 +40,7 @@ Table = dict[str, Tensor]
 _HASHED_AT_ONCE = 1 << 14  # values, so that an expanded tensor is never copied whole
 NAN_GRADIENT = "nan gradient"  # a column that files from earlier releases lack
 BATCHED = "batched"  # another such column
+VIOLATION, MULTIPLIERS = "violation", "multipliers"
 _LAST_FAILURES = ("misses", "missed by")
 
 

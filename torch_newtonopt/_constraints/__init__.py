@@ -1,0 +1,1 @@
+"""Constraints ``low ≤ g(x) ≤ high``, by an outer loop around any method."""

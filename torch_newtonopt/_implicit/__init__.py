@@ -1,0 +1,1 @@
+"""Gradients through a solution, by the implicit function theorem."""

@@ -1,0 +1,108 @@
+"""What a study adds to its runs: the outer loop of constraints, and the graph of its solutions."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._autograd.graph import leaves
+from .._constraints.constraint import Constraint, Stacked
+from .._constraints.options import inner_options, outer_limits, sign_and_decay
+from .._constraints.penalty import AugmentedLagrangian, Penalty
+from .._constraints.program import Program
+from .._constraints.rounds import Run, largest, solve
+from .._implicit.solution import differentiable
+from .._implicit.tensor import tensors_in
+from .._minimize.choice import method_after_a_stall
+from .._result import CODES, COUNTERS
+from .problems.draws import all_seeded
+from .results.study import Study
+from .running.job import Job
+from .running.planning import sample_rows
+from .storage.table import MULTIPLIERS, VIOLATION, Table
+
+
+def program_of(
+    job: Job, starts: Tensor, constraints: Sequence[Constraint], options: Mapping[str, Any]
+) -> Program:
+    """Return the program of a job that ``tried`` has returned."""
+    surrounded = replace(job, each=()).surrounded  # a worker is sent only its own rows
+    row = int(sample_rows(job, starts, 1)[0]) if constraints else 0
+    with all_seeded(job.seed, starts.device):
+        stacked = Stacked(constraints, surrounded, starts[row], [data[row] for data in job.each])
+    maximize, decay = sign_and_decay(options) if constraints else (job.method.maximize, job.decay)
+    loss = surrounded(job.private().problem.loss)
+    return Program(loss, stacked, starts.shape[1:], job.box, maximize, decay, job.each)
+
+
+def run_constrained(
+    program: Program,
+    starts: Tensor,
+    multistart: Callable[..., Study],
+    method: type[torch.optim.Optimizer] | None,
+    options: Mapping[str, Any],
+) -> tuple[Table, str]:
+    """Return the table of all starts, and the method's name. Each round is a ``multistart``."""
+    limits, lagrangian = outer_limits(options), AugmentedLagrangian(program)
+    name = "" if method is None else method.__name__
+
+    def solver(
+        rows: Tensor, x: Tensor, penalty: Penalty, own: dict[str, Any], stalled: bool
+    ) -> Run:
+        nonlocal name
+        part, settings = program.part(rows), {**inner_options(options), **own}
+        kind = method or (method_after_a_stall(x, settings) if stalled else None)
+        if part.box is not None:
+            sides = part.box.low, part.box.high
+            settings["bounds"] = tuple(s.expand_as(x).reshape(-1, *part.shape) for s in sides)
+        with torch.no_grad():
+            points = x.view(-1, *part.shape)
+            study = multistart(lagrangian, points, kind, each=(*part.each, *penalty), **settings)
+        name = name or study.method
+        status = rows.new_tensor([int(CODES[status]) for status in study.status])
+        counts = torch.stack([getattr(study, counter) for counter in COUNTERS], dim=1)
+        return Run(study.x.reshape(x.shape).to(x), status, counts.to(rows))
+
+    end = solve(program, starts.reshape(len(starts), -1), solver, limits)
+    multipliers = program.constraints.split(program.sign * end.multipliers)
+    table = {
+        "start": torch.arange(len(starts)),
+        "x": end.x,
+        "loss": program.sign * end.values[:, 0].cpu().double(),
+        "grad_norm": torch.linalg.vector_norm(end.gradient, dim=1).cpu().double(),
+        "status": end.status,
+        VIOLATION: largest(program.constraints.excess(end.values[:, 1:])).cpu().double(),
+        **dict(zip(COUNTERS, end.counts.unbind(1), strict=True)),
+        **{f"{MULTIPLIERS} {number}": part for number, part in enumerate(multipliers)},
+    }
+    return {key: column.cpu() for key, column in table.items()}, name
+
+
+def add_graph(study: Study, program: Program, starts: Tensor, each: Any, bounds: Any) -> None:
+    """Make ``study.x`` differentiable, if the program reads a tensor that requires grad.
+
+    ``each`` and ``bounds`` are as the user gave them, since the program holds detached ones.
+    """
+    given = each if isinstance(each, tuple) else (each,) * len(program.each)
+    rows = [
+        theirs.to(ours) if isinstance(theirs, Tensor) and theirs.requires_grad else ours
+        for theirs, ours in zip(given, program.each, strict=True)
+    ]
+    program = replace(program, each=tuple(rows))
+    variable_bounds = [side for side in tensors_in(bounds) if side.requires_grad]
+    x = study.x.to(starts.device).reshape(len(starts), -1)
+    needed = any(data.requires_grad for data in rows) or program.constraints.limits_need_grad
+    if needed or variable_bounds or _reads_a_variable(program, starts):
+        multipliers = [program.sign * part.reshape(len(x), -1).to(x) for part in study.multipliers]
+        joined = torch.cat([x[:, :0], *multipliers], dim=1)
+        x = differentiable(program, x, study.status, joined, variable_bounds)
+        study.x = x.view(starts.shape).cpu()
+
+
+def _reads_a_variable(program: Program, starts: Tensor) -> bool:
+    """Return whether a call at the first start reads a tensor that requires grad, besides ``x``."""
+    leaf = starts[:1].reshape(1, -1).clone().requires_grad_()
+    values = program.part(torch.zeros(1, dtype=torch.long, device=starts.device)).values(leaf)
+    return values.requires_grad and any(found is not leaf for found in leaves([values]))
