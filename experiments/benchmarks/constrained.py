@@ -118,13 +118,14 @@ def _network(args: argparse.Namespace, report: Report) -> None:
         began = process_time()
         if side == OURS:
             x = no.minimize(*problem, constraints=surface.constraints, max_time=seconds).x
+            seconds = process_time() - began  # what the peers get, also on a busy machine
         else:
             x = by_scipy(side, *problem, surface.constraints, seconds=seconds)[0]
         row = {"side": side, "CPU seconds": process_time() - began}
         rows.append({**row, "loss": float(surface.loss(x)), "violation": surface.violation(x)})
     task = f"a network of {len(surface.start)} weights under 100 constraints"
     report.table(
-        "network", "At equal time", Subject(PAPER, task, f"{seconds} s", "generated"), rows
+        "network", "At equal time", Subject(PAPER, task, f"{seconds:.3g} s", "generated"), rows
     )
 
 
