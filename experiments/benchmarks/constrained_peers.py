@@ -17,7 +17,8 @@ import torch_newtonopt as no
 Function = Callable[[Tensor], Tensor]
 OPTIONS = {
     "SLSQP": {"ftol": 1e-10, "maxiter": 3000},
-    "trust-constr": {"gtol": 1e-10, "xtol": 1e-14, "barrier_tol": 1e-10, "maxiter": 3000},
+    # A gtol may end it on the central path, before its barrier has fallen.
+    "trust-constr": {"gtol": 0.0, "xtol": 1e-10, "barrier_tol": 1e-10, "maxiter": 3000},
 }
 _LARGEST_DENSE = 100  # variables, above which a Hessian is given by its products
 
