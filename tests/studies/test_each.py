@@ -33,7 +33,10 @@ def test_each_start_follows_the_solo_path_on_its_data(method, flag, replayed):
     for row, args in enumerate(zip(*each, strict=True)):
         solo = no.minimize(loss, START, method, args=args, **options)
         torch.testing.assert_close(study.x[row], solo.x, atol=1e-6, rtol=0)
-        assert (study.status[row], study.n_eval[row]) == (solo.status, solo.n_eval)
+        assert study.status[row] == solo.status
+        # A start that goes on alone pays one real call to record its Jacobian's program.
+        recording = (0, 1) if flag and method is no.LevenbergMarquardt else (0,)
+        assert study.n_eval[row] - solo.n_eval in recording
 
 
 @pytest.mark.parametrize("method", [no.LBFGS, torch.optim.LBFGS])

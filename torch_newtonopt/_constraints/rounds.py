@@ -238,6 +238,7 @@ def _after(program: Program, old: Iterate, run: Run, grad_tol: float | None) -> 
     met = _within_tolerance(program, new, errors, tolerance, finished)
     if grad_tol is None:
         slope = largest(new.gradient * new.sizes)
+        converged |= finished & vanished  # no step can show in a loss that is all rounding
         converged &= slope <= _STATIONARY[precision] * of_f[:, 0]
     new.end(met & converged, Status.CONVERGED)
 
