@@ -38,7 +38,7 @@ TASKS: dict[str, type[HardEquation]] = {
     "helmholtz": equations.Helmholtz,
     "burgers": equations.Burgers,
     "wave-recipe": recipes.SineWave,
-    "allen-cahn-recipe": recipes.PeriodicAllenCahn,
+    "allen-cahn-recipe": recipes.ConstrainedAllenCahn,
 }
 _POINTS, _BATCH = 2000, 256  # for a step of LevenbergMarquardt, and for one of the other two
 _PILOT_SHARE, _PILOT_SEED = 1 / 6, 2**31

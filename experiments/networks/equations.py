@@ -134,17 +134,16 @@ class AllenCahn(HardEquation):
         assert points is self.grid
         return allen_cahn()
 
-    def equation_and_start(self) -> list[Tensor]:
+    def equation(self) -> Tensor:
         u_x, u_t = slopes(u := self.u(self.inside), self.inside)
-        equation = u_t - 1e-4 * slopes(u_x, self.inside)[0] + 5 * u**3 - 5 * u
-        x = (start := self.edge(1, 0)).detach()[:, 0]
-        return [equation, self.u(start) - x * x * (PI * x).cos()]
+        return u_t - 1e-4 * slopes(u_x, self.inside)[0] + 5 * u**3 - 5 * u
 
     def residuals(self) -> list[Tensor]:
+        x = (start := self.edge(1, 0)).detach()[:, 0]
         left, right = self.edge(0, 0), self.edge(0, 1)
         jump = self.u(left) - self.u(right)
         kink = slopes(jump, left)[0] + slopes(jump, right)[0]
-        return [*self.equation_and_start(), jump, kink]
+        return [self.equation(), self.u(start) - x * x * (PI * x).cos(), jump, kink]
 
 
 class Elliptic(HardEquation):

@@ -1,5 +1,7 @@
 """The wave and Allen–Cahn with networks and points that suit them, for an error of 1e-5."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
@@ -15,17 +17,21 @@ class Sine(nn.Module):
 class SineWave(Wave):
     """The first layer has sines and large weights, so the network oscillates from the start."""
 
-    def __init__(self, hidden: tuple[int, ...] = (64, 32)) -> None:
+    def __init__(self, hidden: tuple[int, ...] = (32, 32)) -> None:
         super().__init__(hidden)
         first = self.network[0]
         assert isinstance(first, nn.Linear)
-        nn.init.normal_(first.weight, std=10)
+        nn.init.normal_(first.weight, std=4)
         nn.init.uniform_(first.bias, -PI, PI)
         self.network[1] = Sine()
 
 
-class PeriodicAllenCahn(AllenCahn):
-    """The network sees ``(cos πx, sin πx, t)``, and points crowd where the residuals are large."""
+class ConstrainedAllenCahn(AllenCahn):
+    """``u = u₀(x) + k(x, t) + t N(cos πx, sin πx, t)`` is periodic and starts from ``u₀``.
+
+    As a periodic function, ``u₀`` has a kink ``2|d|`` at the distance ``d`` from ``x = ±1``, which no
+    network resolves. ``k`` is what diffusion alone does to that kink.
+    """
 
     _POOL = 4  # candidates for each point
 
@@ -35,19 +41,18 @@ class PeriodicAllenCahn(AllenCahn):
 
     def u(self, points: Tensor) -> Tensor:
         x, t = points.unbind(1)
-        return super().u(torch.stack(((PI * x).cos(), (PI * x).sin(), t), 1))
+        width = (4e-4 * t + 1e-30).sqrt()
+        z = (1 - x.abs()) / width
+        kink = 2 * width * ((-z * z).exp() / math.sqrt(PI) - z * z.erfc())
+        cosine = (PI * x).cos()
+        return x * x * cosine + kink + t * super().u(torch.stack((cosine, (PI * x).sin(), t), 1))
 
     def residuals(self) -> list[Tensor]:
-        return self.equation_and_start()
+        return [self.equation()]
 
     def draw(self, count: int) -> None:
+        """Draw points with chances in proportion to ``|r| + mean |r|``."""
         super().draw(self._POOL * count)
-        equation, start = self.residuals()
-        self.inside = _by_residual(self.inside.detach(), equation, count).requires_grad_()
-        self._along = _by_residual(self._along, start, count // 10)
-
-
-def _by_residual(points: Tensor, residuals: Tensor, count: int) -> Tensor:
-    """Return ``count`` points, drawn with chances in proportion to ``|r| + mean |r|``."""
-    sizes = residuals.detach().abs()
-    return points[torch.multinomial(sizes + sizes.mean(), count)]
+        sizes = self.equation().detach().abs()
+        chosen = torch.multinomial(sizes + sizes.mean(), count)
+        self.inside = self.inside.detach()[chosen].requires_grad_()
