@@ -1,18 +1,23 @@
 PYTHON ?= python3
 VENV ?= .venv
+OLDEST_PYTHON ?= python3.10
+OLDEST_VENV ?= .venv-oldest
 BIN = $(VENV)/bin
-PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+PYTEST = -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test quick lint docs sample
+.PHONY: demo test quick oldest lint docs sample
 
 demo: $(VENV)/.experiments
 	$(BIN)/python -m experiments demo
 
 test: $(VENV)/.dev
-	$(PYTEST)
+	OMP_NUM_THREADS=1 $(BIN)/python $(PYTEST)
 
 quick: $(VENV)/.dev
-	$(PYTEST) --quick
+	OMP_NUM_THREADS=1 $(BIN)/python $(PYTEST) --quick
+
+oldest: $(OLDEST_VENV)/.test
+	OMP_NUM_THREADS=1 $(OLDEST_VENV)/bin/python $(PYTEST) --quick
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -34,4 +39,12 @@ $(BIN)/python:
 # pinned.
 $(VENV)/.experiments $(VENV)/.dev: $(VENV)/.%: setup.cfg constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[$*]"
+	touch $@
+
+$(OLDEST_VENV)/bin/python:
+	$(OLDEST_PYTHON) -m venv $(OLDEST_VENV)
+
+$(OLDEST_VENV)/.test: setup.cfg constraints-oldest.txt | $(OLDEST_VENV)/bin/python
+	$(OLDEST_VENV)/bin/python -m pip install --quiet \
+		--constraint constraints-oldest.txt --editable ".[test]"
 	touch $@

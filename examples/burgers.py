@@ -1,4 +1,4 @@
-"""Burgers' equation, u_t + u u_x = (0.01/π) u_xx from −sin πx, to high accuracy.
+"""Burgers' equation, u_t + u u_x = (0.01/pi) u_xx from -sin(pi x), to high accuracy.
 
 The network builds in the initial condition and the period, so the loss is the equation's residual
 alone. The points are drawn again before each step, more of them where that residual is large.

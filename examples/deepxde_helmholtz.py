@@ -1,4 +1,4 @@
-"""A 5 × 100 network on Helmholtz's equation, Δu + u = q, trained through DeepXDE.
+"""A 5 x 100 network on Helmholtz's equation, u_xx + u_yy + u = q, trained through DeepXDE.
 
 The problem is defined as for any other optimizer. Only the argument of ``compile`` is ours.
 It needs ``pip install deepxde``.

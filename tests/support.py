@@ -25,6 +25,11 @@ on_squares = pytest.mark.parametrize("method", EVERY)  # for a test whose loss i
 newton_methods = pytest.mark.parametrize("method", NEWTON)
 
 
+def needs_torch(release, feature):
+    reason = f"{feature} needs torch {release} or later"
+    return pytest.mark.skipif(torch.__version__ < release, reason=reason)
+
+
 def tensor(*values):
     return torch.tensor(values, dtype=torch.float64)
 

@@ -112,7 +112,7 @@ def test_one_odd_row_does_not_choose_the_method(odd):
 
 def test_a_success_test_that_leaves_torch_is_no_constant():
     def near(p):
-        return torch.tensor(np.abs(p.detach().numpy() - 1).max() < 0.01)
+        return torch.tensor(bool(np.abs(p.detach().numpy() - 1).max() < 0.01))
 
     with pytest.warns(UserWarning, match="one by one"):
         study = no.multistart(

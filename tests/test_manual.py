@@ -9,10 +9,10 @@ import shutil
 import socket
 import subprocess
 import sys
-import tomllib
 from pathlib import Path
 
 import pytest
+import tomli
 
 import torch_newtonopt as no
 
@@ -92,7 +92,7 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.parametrize("page", PAGES[1:], ids=lambda page: page.name)
 def test_each_page_is_in_the_sites_menu_and_in_the_readme(page):
-    menu = tomllib.loads((ROOT / "zensical.toml").read_text(encoding="utf-8"))["project"]["nav"]
+    menu = tomli.loads((ROOT / "zensical.toml").read_text(encoding="utf-8"))["project"]["nav"]
     assert repr(page.name) in str(menu)
     assert f"](docs/{page.name})" in PAGES[0].read_text(encoding="utf-8")
 

@@ -94,6 +94,16 @@ def test_saved_values_and_versions():
     assert torch.autograd.grad(y.sum(), x)[0].tolist() == [3, 3]
 
 
+def test_hooks_before_every_module_nest_and_leave():
+    seen, layer = [], nn.Identity()
+    with internals.before_every_module(lambda module, args: seen.append("outer")):
+        with internals.before_every_module(lambda module, args: seen.append("inner")):
+            layer(1)
+        layer(1)
+    layer(1)
+    assert seen == ["outer", "inner", "outer"]
+
+
 def test_quiet_vmap():
     x = torch.ones(2, requires_grad=True)
     rows = internals.quiet_vmap(lambda v: torch.autograd.grad(2 * x, x, v)[0])(torch.eye(2))
@@ -113,7 +123,7 @@ def test_dispatch_mode_and_schema():
     assert internals.schema(torch.ops.higher_order.cond) is None
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:Skipping serialization")
 @pytest.mark.slow
 def test_inductor_compile_takes_any_length_or_says_that_it_cannot():
     x = torch.ones(3, 2)
@@ -232,7 +242,7 @@ def test_initializer():
     assert internals.initializer(nn.Tanh()) is None
 
 
-@pytest.mark.filterwarnings("ignore:FSDP is switching", "ignore::FutureWarning")
+@pytest.mark.filterwarnings("ignore:FSDP is switching", "ignore:DTensor", "ignore::FutureWarning")
 def test_is_sharded(one_rank):
     from torch.distributed.fsdp import FullyShardedDataParallel
     from torch.distributed.tensor import DeviceMesh, distribute_tensor

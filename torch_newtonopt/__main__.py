@@ -22,6 +22,11 @@ _LOSS_RTOL = {torch.float32: 5e-2, torch.float64: 1e-6}
 _WIDEST_FOR_HESSIANS = 32  # units in a layer, so that a dense Hessian takes only a moment
 
 
+def _default_device() -> torch.device | str:
+    gpu = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
+    return gpu or "cpu"
+
+
 def _regression(
     make: Callable[..., Any], like: torch.Tensor, width: int, points: int
 ) -> tuple[Callable[[], Any], Callable[[], float]]:
@@ -91,7 +96,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if min(getattr(args, name) for name in sizes) < 1:
         parser.error("--width, --points and --iterations must be at least 1")
     try:
-        device = args.device or torch.accelerator.current_accelerator(check_available=True) or "cpu"
+        device = args.device or _default_device()
         like = torch.zeros(0, dtype=torch.float32, device=device)
         like = like if args.float32 else like.to(widest(like))
     except (AssertionError, ImportError, RuntimeError) as error:

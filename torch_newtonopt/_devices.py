@@ -19,6 +19,13 @@ def chunk_for(for_a_cache: int, like: Tensor) -> int:
     return for_a_cache if like.is_cpu else for_a_cache * _LARGER_OFF_THE_CPU
 
 
+def put_rows(target: Tensor, rows: Tensor, values: Tensor) -> Tensor:
+    """Write ``values`` to ``target[rows]``, and return ``target``."""
+    if target.is_mps:  # it has no index_copy_ in torch 2.6
+        return target.index_put_((rows,), values)
+    return target.index_copy_(0, rows, values)
+
+
 def truths(values: Sequence[bool | Tensor]) -> list[bool]:
     """Return the values as Python bools, with one transfer from each device for all its tensors."""
     tensors = [value for value in values if isinstance(value, Tensor)]

@@ -33,6 +33,9 @@ def shortage(need: float) -> str | None:
 def _limits() -> Iterator[tuple[int, str]]:
     """Yield the bytes that each limit on the process's memory allows, with the limit's name."""
     if sys.platform == "win32":
+        import psutil
+
+        yield psutil.virtual_memory().total, "the machine's memory"
         return
     import resource
 

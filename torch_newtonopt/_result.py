@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass, field
-from enum import StrEnum
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from typing_extensions import Self
 
 from ._plots import plot_history
+from ._python_versions import StrEnum
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,7 +1,8 @@
 """Every private name of torch that the package uses. Each has a test of what we rely on."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import get_gradient_edge
 from torch.nn.parallel import DistributedDataParallel
+from torch.overrides import handle_torch_function
 from torch.utils import checkpoint
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -18,6 +20,12 @@ from ._subclasses import as_plain
 F = TypeVar("F", bound=Callable[..., Any])
 
 _EXAMPLE_LENGTH = 251  # of a free axis: a prime, which no fixed size is likely to equal
+
+# In torch 2.6 the setter takes one tensor and one count, and modes do not see autograd.backward.
+# Both are read off the functions themselves, so a build between two releases is judged rightly.
+_set_counters: Any = torch._C._autograd._unsafe_set_version_counter
+_SETS_ONE_COUNTER = "arg1: int)" in _set_counters.__doc__
+_MODES_SEE_BACKWARD = "handle_torch_function" in torch.autograd.backward.__code__.co_names
 
 # The operators behind ``.item()``, behind the error of a failed factorisation, and behind some
 # assignments to an index. The last is named without the underscore that marks it as in place.
@@ -85,6 +93,22 @@ def wrapping_recomputations(wrap: Callable[[Any], Any]) -> Iterator[None]:
         yield
     finally:
         frame.__init__ = original
+
+
+@contextmanager
+def before_every_module(hook: Callable[[nn.Module, Any], None]) -> Iterator[None]:
+    """Within the block, call ``hook(module, args)`` before the forward pass of every module.
+
+    torch's own function gives each hook a new key, for which 2.6 compiles a module anew. Here the
+    key is the first negative number that is free.
+    """
+    hooks, key = nn.modules.module._global_forward_pre_hooks, -1
+    while hooks.setdefault(key, hook) is not hook:
+        key -= 1
+    try:
+        yield
+    finally:
+        del hooks[key]
 
 
 def output_dtypes(node: Any) -> list[torch.dtype]:
@@ -179,7 +203,59 @@ def _saved_names(node_type: type) -> list[str]:
 
 def set_versions(tensors: Sequence[Tensor], versions: Sequence[int]) -> None:
     """Set the counters by which autograd detects that a saved tensor was changed in place."""
-    torch._C._autograd._unsafe_set_version_counter(tuple(tensors), tuple(versions))
+    if _SETS_ONE_COUNTER:
+        for tensor, count in zip(tensors, versions, strict=True):
+            _set_counters(tensor, count)
+    else:
+        _set_counters(tuple(tensors), tuple(versions))
+
+
+class _BackwardForModes:
+    """Within this context, ``torch.autograd.backward`` goes to the active ``TorchFunctionMode``.
+
+    In older releases only ``Tensor.backward`` does. There the function that starts autograd's
+    engine is wrapped, which also catches a ``backward`` that was imported by name. The wrapper is
+    in place while any thread is within the context.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._entries = threading.Lock(), 0
+        self._run_engine: Any = None
+
+    def __enter__(self) -> None:
+        if _MODES_SEE_BACKWARD:
+            return
+        with self._lock:
+            if not self._entries:
+                self._run_engine = vars(torch.autograd)["_engine_run_backward"]
+                vars(torch.autograd)["_engine_run_backward"] = self._offer_to_modes
+            self._entries += 1
+
+    def __exit__(self, *_: object) -> None:
+        if _MODES_SEE_BACKWARD:
+            return
+        with self._lock:
+            self._entries -= 1
+            if not self._entries:
+                vars(torch.autograd)["_engine_run_backward"] = self._run_engine
+
+    def _offer_to_modes(self, *args: Any, **kwargs: Any) -> Any:
+        # autograd.grad starts the engine too, without accumulating, and modes have seen that call.
+        if not (kwargs.get("accumulate_grad") and torch._C._is_torch_function_mode_enabled()):
+            return self._run_engine(*args, **kwargs)
+        roots, seeds, retain_graph, create_graph, inputs = args
+        return handle_torch_function(
+            torch.autograd.backward,
+            (),
+            roots,
+            grad_tensors=seeds,
+            retain_graph=retain_graph,
+            create_graph=create_graph,
+            inputs=inputs or None,
+        )
+
+
+backward_for_modes = _BackwardForModes()
 
 
 def quiet_vmap(fn: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
@@ -204,6 +280,7 @@ def inductor_compile(
     The first ``free`` inputs share a first axis of any length above 1. ``rewrites`` maps operators
     to their decompositions, and ``options`` are Inductor's own.
     """
+    from torch._dynamo.utils import get_metrics_context
     from torch._inductor import compile as compile_graph
     from torch._subclasses import FakeTensorMode
     from torch.fx.experimental.proxy_tensor import make_fx
@@ -221,7 +298,9 @@ def inductor_compile(
 
     fakes = [stand_in(tensor, place < free) for place, tensor in enumerate(inputs)]
     graph = make_fx(fn, rewrites, tracing_mode="symbolic")(*fakes)
-    code = compile_graph(graph, fakes, options)  # type: ignore[arg-type]
+    # torch 2.6 counts a hit in its cache, and fails if no context collects that count.
+    with get_metrics_context() if torch.__version__ < "2.7" else nullcontext():
+        code = compile_graph(graph, fakes, options)  # type: ignore[arg-type]
     if free and fakes[0].shape[0].node.maybe_as_int() is not None:  # type: ignore[attr-defined]
         raise ValueError("an operation fixes the number of starts")
     return code

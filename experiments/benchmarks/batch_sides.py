@@ -94,15 +94,6 @@ def _bfloat16_is_slow() -> bool:
     return seconds(torch.ones(256, 256).bfloat16()) > seconds(torch.ones(256, 256))
 
 
-class _Muon(torch.optim.Muon):
-    """Torch's Muon, kept in float32 where emulating bfloat16 would slow it up to 30 times."""
-
-    def step(self, closure: None = None) -> None:  # type: ignore[override]
-        cast = Tensor.clone if _bfloat16_is_slow() else Tensor.bfloat16
-        with mock.patch.object(Tensor, "bfloat16", cast):
-            super().step()
-
-
 def _muon(network: nn.Module, steps: int, rate: float) -> Update:
     """Muon takes the hidden matrices and AdamW the rest, at one rate, as Muon's authors advise."""
     embeddings = {m.weight for m in network.modules() if isinstance(m, nn.Embedding)}
@@ -116,11 +107,19 @@ def _muon(network: nn.Module, steps: int, rate: float) -> Update:
     rest = [p for p in network.parameters() if p not in hidden]
     matrices, pass_gradients = _as_matrices(list(hidden))
     optimizers = [
-        _Muon(matrices, weight_decay=0.0, adjust_lr_fn="match_rms_adamw"),
+        torch.optim.Muon(matrices, weight_decay=0.0, adjust_lr_fn="match_rms_adamw"),
         torch.optim.AdamW(rest, weight_decay=0.0, fused=True),
     ]
-    update = _scheduled(optimizers, steps, rate)
-    return lambda: (pass_gradients(), update())
+    scheduled = _scheduled(optimizers, steps, rate)
+
+    def update() -> None:
+        pass_gradients()
+        # Muon stays in float32 where emulating bfloat16 would slow it up to 30 times.
+        cast = Tensor.clone if _bfloat16_is_slow() else Tensor.bfloat16
+        with mock.patch.object(Tensor, "bfloat16", cast):
+            scheduled()
+
+    return update
 
 
 def _ours(network: nn.Module, steps: int, rate: float) -> Update:

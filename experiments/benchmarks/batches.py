@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from statistics import median
 
+import torch
 from joblib import Parallel, delayed
 
 if not __package__:  # run as a file
@@ -69,6 +70,8 @@ def _all_curves(runs: Runs) -> tuple[list[list[Curve]], list[float], dict[str, f
 
 
 def run(args: argparse.Namespace, report: Report) -> None:
+    if not hasattr(torch.optim, "Muon"):
+        sys.exit(f"error: the peer Muon needs torch 2.9 or later, and this is {torch.__version__}")
     names = args.tasks or (["smooth"] if args.quick else list(TASKS))
     seeds = range(args.seed, args.seed + (1 if args.quick else args.starts))
     timed = []

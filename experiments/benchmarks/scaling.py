@@ -3,7 +3,6 @@
 import argparse
 import math
 import multiprocessing
-import resource
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -146,6 +145,12 @@ CASES: dict[str, tuple[Callable[[int, int], Row], str, tuple[int, ...]]] = {
 
 
 def _peak_megabytes() -> float:
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset / 1e6
+    import resource
+
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 

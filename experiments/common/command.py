@@ -1,6 +1,7 @@
 """Runs a script from the command line."""
 
 import argparse
+import io
 import shlex
 import sys
 from collections.abc import Callable, Sequence
@@ -22,6 +23,9 @@ def launch(
     If the module of ``run`` has a string of flags named ``SHORT``, then ``--short`` stands for
     them. Returns the exit code.
     """
+    # On Windows a pipe or a file is in a code page such as cp1252, which has no Greek letters.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     summary = (run.__globals__.get("__doc__") or "").partition("\n\n")[0]
     parser = common_parser(program, summary)
     if add_arguments is not None:

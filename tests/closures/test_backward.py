@@ -1,16 +1,20 @@
 """Every way to call ``backward`` is read alike, and every way to clear a gradient is noticed."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import torch
+from torch.autograd import backward
 
 from torch_newtonopt._autograd.backward import GradSnapshot
 from torch_newtonopt._autograd.capture import BackwardCapture
 from torch_newtonopt._autograd.tape import BackwardRecorder
 
-SEED = torch.tensor(2.0)
+SEED = torch.tensor([2.0])
 FORMS = {
     "method": lambda y, x: y.backward(SEED),
     "function": lambda y, x: torch.autograd.backward(y, SEED),
+    "imported by name": lambda y, x: backward(y, SEED),
     "lists": lambda y, x: torch.autograd.backward([y], grad_tensors=[SEED], inputs=[x]),
     "one input": lambda y, x: y.backward(gradient=SEED, inputs=x),
     "iterator": lambda y, x: y.backward(SEED, inputs=iter([x])),
@@ -20,12 +24,28 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("kind", [BackwardCapture, BackwardRecorder])
 def test_every_form_of_backward_is_intercepted(kind, form):
-    x = torch.tensor(3.0, requires_grad=True)
+    x = torch.tensor([3.0], requires_grad=True)  # torch 2.6 takes no scalar as inputs=
     with kind([x]) as interceptor:
         y = x**2
         FORMS[form](y, x)
     assert (interceptor.roots, x.grad) == ([y], 12)
     assert torch.autograd.grad(y, x) == (6,)  # the graph is still there
+
+
+def test_interception_keeps_to_its_thread_and_leaves_torch_as_it_was():
+    def elsewhere():
+        w = torch.tensor(1.0, requires_grad=True)
+        with BackwardRecorder([w]):
+            backward(2 * w)
+        backward(3 * w)
+        return w.grad
+
+    x, before = torch.tensor(3.0, requires_grad=True), dict(vars(torch.autograd))
+    with BackwardRecorder([x]) as recorder, ThreadPoolExecutor(1) as pool:
+        assert pool.submit(elsewhere).result() == 5
+        backward(y := x**2)
+    assert recorder.roots == [y]
+    assert vars(torch.autograd) == before
 
 
 @pytest.mark.parametrize(

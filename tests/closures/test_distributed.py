@@ -178,7 +178,7 @@ def ranks(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
     torch.multiprocessing.spawn(worker, (folder,), nprocs=2)
     found = [torch.load(folder / f"{rank}.pt") for rank in (0, 1)]
-    return lambda method, *key: [rank[method.__name__, *key] for rank in found]
+    return lambda method, *key: [rank[(method.__name__, *key)] for rank in found]
 
 
 @on_squares

@@ -14,7 +14,9 @@ from torch.utils.backend_registration import _DummyBackendModule
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend as setup
 
 CPU, RNG, MPS, READS = torch.device("cpu"), torch.Generator(), [], []
-NOT_ON_MPS = ("frexp", "mode")
+# As in torch 2.6, the oldest release that is supported.
+FACTORISATIONS = ("_linalg_eigh", "_linalg_solve_ex", "_linalg_svd", "linalg_cholesky_ex")
+NOT_ON_MPS = ("frexp", "mode", "index_copy", "index_copy_", "geqrf", "linalg_qr", *FACTORISATIONS)
 WAITING = ("_local_scalar_dense", "equal", "nonzero", "_unique2", "masked_select", "_linalg_eigh")
 
 

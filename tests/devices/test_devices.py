@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from support import deep_network, network, samples, xor
+from support import deep_network, needs_torch, network, samples, xor
 from torch import nn
 
 import torch_newtonopt as no
@@ -23,6 +23,7 @@ RUN = "import os, sys, pytest; code = pytest.main(sys.argv[1:]); sys.stdout.flus
 
 
 @pytest.mark.parametrize("limits", ["cuda", "mps"])
+@needs_torch("2.10", "a device that is written in Python")
 @pytest.mark.slow
 def test_every_feature_on_a_simulated_device(limits):
     file = Path(__file__).with_name("on_device.py")

@@ -11,6 +11,7 @@ from types import FunctionType
 
 import pytest
 import torch
+from support import needs_torch
 
 import torch_newtonopt as no
 from experiments.__main__ import EXPERIMENTS, main
@@ -35,7 +36,7 @@ with warnings.catch_warnings():
     [
         ("benchmark", "poisson", sum(not (side.residuals or side.compiled) for side in SIDES)),
         ("benchmark-wide", "errors", 1),
-        ("benchmark-batches", "errors", 1),
+        pytest.param("benchmark-batches", "errors", 1, marks=needs_torch("2.9", "Muon")),
         ("benchmark-kronecker", "fine-tuning", 3),
         ("benchmark-starts", "times", 12),
         ("benchmark-compile", "times", 1),
@@ -202,7 +203,20 @@ def test_every_task_on_batches_learns(name):
     assert min(problem.loss().item() for _ in range(3)) < first
 
 
-@pytest.mark.parametrize("side", batch_sides.PEERS, ids=lambda side: side.name)
+def test_a_torch_without_muon_is_refused_by_name(monkeypatch, tmp_path):
+    monkeypatch.delattr(torch.optim, "Muon", raising=False)
+    with pytest.raises(SystemExit, match=r"Muon needs torch 2\.9"):
+        main(["benchmark-batches", "--quick", "--out", str(tmp_path)])
+
+
+@pytest.mark.parametrize(
+    "side",
+    [
+        pytest.param(side, marks=needs_torch("2.9", "Muon")) if side.name == "Muon" else side
+        for side in batch_sides.PEERS
+    ],
+    ids=lambda side: side.name,
+)
 @pytest.mark.slow
 def test_every_peer_on_batches_moves_every_parameter(side):
     problem = batches.TASKS["convolutions"].build(0)

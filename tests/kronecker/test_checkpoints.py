@@ -41,7 +41,7 @@ def test_a_copy_goes_on_as_the_original(copied):
     assert torch.equal(weights(model), weights(started(30)[0]))
 
 
-@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.filterwarnings("ignore:torch.distributed is", "ignore:TypedStorage is deprecated")
 def test_torch_distributed_checkpoint(tmp_path):
     saved = dict(zip("mo", distributed.get_state_dict(*started(27)), strict=True))
     torch.distributed.checkpoint.save(saved, checkpoint_id=tmp_path)

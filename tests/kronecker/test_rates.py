@@ -89,6 +89,7 @@ SCHEDULERS = {
 
 
 @pytest.mark.parametrize("make", SCHEDULERS.values(), ids=SCHEDULERS)
+@pytest.mark.filterwarnings("ignore:The epoch parameter")  # from SequentialLR in torch 2.6
 def test_a_scheduler_gives_the_rates_that_it_gives_to_adam(make):
     ours = no.KroneckerAdam(ones())
     plain = torch.optim.Adam(ones(), ours.param_groups[0]["lr"])

@@ -126,7 +126,7 @@ def assert_carried(make, carry):
 
 @on_squares
 @pytest.mark.parametrize("options", [{}, {"full_state_dict": True, "cpu_offload": True}])
-@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+@pytest.mark.filterwarnings("ignore:torch.distributed is", "ignore:TypedStorage is deprecated")
 def test_distributed_checkpoints(method, options, tmp_path):
     options = dcp_state.StateDictOptions(**options)
 

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from typing_extensions import Self
 
 from .._subclasses import as_plain
-from .._torch_internals import GRAD_GETTER, version
+from .._torch_internals import GRAD_GETTER, backward_for_modes, version
 
 
 class BackwardCall(NamedTuple):
@@ -27,6 +28,14 @@ class BackwardCall(NamedTuple):
 
 class BackwardInterceptor(TorchFunctionMode):
     """Within this context, ``Tensor.backward`` and ``torch.autograd.backward`` go to a subclass."""
+
+    def __enter__(self) -> Self:
+        backward_for_modes.__enter__()
+        return super().__enter__()
+
+    def __exit__(self, *exception: Any) -> None:
+        super().__exit__(*exception)
+        backward_for_modes.__exit__()
 
     def on_backward(self, call: BackwardCall, proceed: Callable[..., None]) -> None:
         """Take the place of one call. ``proceed(**overrides)`` runs the closure's own call."""

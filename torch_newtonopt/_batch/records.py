@@ -17,6 +17,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from .._devices import put_rows
 from .rows import Column, Flag, all_, any_, for_each, index, indices, mask
 
 T = TypeVar("T")
@@ -78,7 +79,7 @@ class _Taker:
             moved = indices(self._rows != np.arange(len(self._rows)))
             self._moves = [index(rows, item) for rows in (moved, self._rows[moved])]
         places, sources = self._moves
-        return item.index_copy_(0, places, item.index_select(0, sources))[: len(self._rows)]
+        return put_rows(item, places, item.index_select(0, sources))[: len(self._rows)]
 
 
 def _with_fields(record: T, values: dict[str, Any]) -> T:
@@ -192,7 +193,7 @@ class Collector(Generic[T]):
             return out
         if isinstance(base, Tensor):
             numbers, parts = zip(*pieces, strict=True)
-            return base.index_copy(0, index(np.concatenate(numbers), base), torch.cat(parts))
+            return put_rows(base.clone(), index(np.concatenate(numbers), base), torch.cat(parts))
         merged = for_each(base, self._starts).copy()
         for rows, piece in pieces:
             merged[rows] = piece

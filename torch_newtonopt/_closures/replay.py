@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from .._devices import truths
-from .._torch_internals import own_buffers
+from .._torch_internals import before_every_module, own_buffers
 from .._tracing.recorder import unrecorded
 
 Restore = Callable[[], object]
@@ -66,11 +66,10 @@ class Replay:
 
         for module in named:
             watch(module)
-        handle = nn.modules.module.register_module_forward_pre_hook(hook)
         try:
-            yield
+            with before_every_module(hook):
+                yield
         finally:
-            handle.remove()
             for get, put, same, old in generators:
                 if not same(old, new := get()):
                     self._before.append(partial(put, old))

@@ -17,6 +17,8 @@ from typing import TypedDict
 import torch
 from torch import Tensor
 
+from .._linalg import kernels
+
 # The size of the random sketch. The first gradient outweighs it, yet it outweighs rounding, which
 # would otherwise choose the columns that a gradient of low rank leaves open.
 _FIRST_SKETCH = 1e-5
@@ -68,8 +70,7 @@ def renew(basis: Basis) -> None:
     """Take one step of orthogonal iteration, and express the sketch in the new basis."""
     columns = basis["sketch"].T
     rotate_back(basis, columns)
-    # Apple's MPS has no kernel for geqrf.
-    factors, tau = (part.to(columns) for part in torch.geqrf(_off_mps(columns)))
+    factors, tau = kernels.geqrf(columns)
     y = factors.T.triu(1)
     y.diagonal().fill_(1)
     # U = I − Yᵀ T Y, where T⁻¹ is diag(τ)⁻¹ plus the part of Y Yᵀ above the diagonal. Multiplying
@@ -81,7 +82,3 @@ def renew(basis: Basis) -> None:
     # In the new basis the sketch is the factor R. Where a pivot is negative, the new column of U
     # points against the old one, and the sketch's column has to turn with it.
     torch.mul(factors.T.tril(), factors.diagonal().sign()[:, None], out=basis["sketch"])
-
-
-def _off_mps(tensor: Tensor) -> Tensor:
-    return tensor.cpu() if tensor.is_mps else tensor

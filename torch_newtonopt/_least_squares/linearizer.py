@@ -27,6 +27,7 @@ from .._batch.rows import (
     indices,
     not_,
 )
+from .._devices import put_rows
 from .._objectives.base import Objective
 from .._objectives.compiled import compiled_part
 from .._objectives.point import Point
@@ -354,5 +355,5 @@ def _merged(fresh: Model, rows: Tensor, old: Model) -> Model:
     tensors = []
     for whole, part in zip(_Outline.tensors(fresh), _Outline.tensors(old), strict=True):
         own = whole.contiguous() if 0 in whole.stride() else whole
-        tensors.append(own.index_copy_(0, rows, part))
+        tensors.append(put_rows(own, rows, part))
     return _Outline.of(fresh).filled(tensors)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._batch.rows import Flag, Number, column, flags
 from .._rounding import LONG_SUM
+from . import kernels
 
 _LEAST_EIGENVALUE = 1e-8  # as a share of the largest, so that a step keeps half of its digits
 
@@ -32,14 +33,14 @@ def shifted_factor(matrix: Tensor, shift: Number) -> tuple[Tensor, Flag]:
     changed its sign. ``matrix`` holds ``H``, and is overwritten.
     """
     matrix.diagonal(dim1=1, dim2=2).add_(column(shift, matrix))
-    factor, info = torch.linalg.cholesky_ex(matrix)
+    factor, info = kernels.cholesky_ex(matrix)
     indefinite = info != 0
     if indefinite.any():
         failed = matrix[indefinite]
-        values = torch.linalg.eigvalsh(failed)
+        values = kernels.eigvalsh(failed)
         extra = torch.maximum(-2 * values[:, :1], _safe_eigenvalue(values))
         failed.diagonal(dim1=1, dim2=2).add_(extra)
-        factor[indefinite] = torch.linalg.cholesky_ex(failed)[0]
+        factor[indefinite] = kernels.cholesky_ex(failed)[0]
     return factor, flags(indefinite)
 
 
@@ -48,11 +49,11 @@ def absolute_factor(matrix: Tensor) -> tuple[Tensor, Flag]:
 
     Magnitudes below ``_LEAST_EIGENVALUE`` of the largest are raised to that.
     """
-    values, vectors = torch.linalg.eigh(matrix)
+    values, vectors = kernels.eigh(matrix)
     largest = values.abs().amax(1, keepdim=True)
     least = torch.maximum(_LEAST_EIGENVALUE * largest, _safe_eigenvalue(values))
     modified = (vectors * torch.maximum(values.abs(), least).unsqueeze(1)) @ vectors.mT
-    return torch.linalg.cholesky_ex(modified)[0], flags(values[:, 0] < 0)
+    return kernels.cholesky_ex(modified)[0], flags(values[:, 0] < 0)
 
 
 def _safe_eigenvalue(values: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._batch.rows import Flag, flags
+from . import kernels
 
 # The paper's η: a pivot is "much changed" when its bound is this many times its value.
 _CHANGED = 1.5
@@ -26,7 +27,7 @@ def gill_murray(matrix: Tensor, pivoting: bool = False) -> tuple[Tensor, Flag]:
     # The paper leaves the least pivot open. A pivot below this one is rounding error.
     rounding = matrix.shape[1] * torch.finfo(matrix.dtype).eps
     floor = rounding * matrix.abs().amax((1, 2)).clamp_min(1).unsqueeze(1)
-    factor, info = torch.linalg.cholesky_ex(matrix)
+    factor, info = kernels.cholesky_ex(matrix)
     changed = torch.zeros_like(info, dtype=torch.bool)
     # A positive definite matrix meets the bounds as it is, so LAPACK's factor is the answer.
     hard = (info != 0) | ~(factor.diagonal(dim1=1, dim2=2).square() >= floor).all(1)
@@ -64,7 +65,7 @@ def _by_columns(matrix: Tensor, floor: Tensor, pivoting: bool) -> tuple[Tensor, 
         pivots.append(pivot)
         bounds.append(bound)
     if pivoting:  # restore the variables' order, and make the factor triangular again
-        upper = torch.linalg.qr(upper.take_along_dim(order.argsort(1)[:, None], 2), mode="r")[1]
+        upper = kernels.qr(upper.take_along_dim(order.argsort(1)[:, None], 2), mode="r")[1]
     return upper.mT, (torch.cat(bounds, 1) >= _CHANGED * torch.cat(pivots, 1)).any(1)
 
 

@@ -24,7 +24,7 @@ from .._batch.rows import (
     sqrt,
     where,
 )
-from .._devices import chunk_for
+from .._devices import chunk_for, put_rows
 from .._memory import shortage
 
 # The first allocation holds at most this many pairs, and this many values of s for each start. It
@@ -129,8 +129,8 @@ def _store(
     s, y, added = new
     room = inverse.shape[1]
     flat = index((rows * room + slots)[:, 0], s)
-    all_s.view(-1, s.shape[1]).index_copy_(0, flat, s)
-    all_y.view(-1, y.shape[1]).index_copy_(0, flat, y)
+    put_rows(all_s.view(-1, s.shape[1]), flat, s)
+    put_rows(all_y.view(-1, y.shape[1]), flat, y)
     inverse.view(-1, room).index_fill_(0, flat, 0)
     places = index(((rows * room + np.arange(room)) * room + slots).ravel(), s)
     inverse.view(-1).scatter_(0, places, added.scatter_(1, index(slots, s), 1).view(-1))

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from . import kernels
+
 
 def triangular_factor(matrix: Tensor) -> Tensor:
     """Return ``R`` of ``[starts, m, n]`` matrices with ``m ≥ n``, up to the signs of its rows.
@@ -11,7 +13,7 @@ def triangular_factor(matrix: Tensor) -> Tensor:
     a batch there goes through Gram–Schmidt.
     """
     if matrix.is_cpu or len(matrix) == 1:
-        return torch.linalg.qr(matrix, mode="r")[1]
+        return kernels.qr(matrix, mode="r")[1]
     return by_gram_schmidt(matrix)
 
 

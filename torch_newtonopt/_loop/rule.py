@@ -3,9 +3,10 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 from torch import Tensor
+from typing_extensions import Self
 
 from .._batch.rows import Flag, Number, any_, divide, dot, minimum, positive, scale, where
 from .._objectives.base import Objective

@@ -1,9 +1,9 @@
 """BFGS and DFP: the two classical members of the Broyden family."""
 
 from types import MappingProxyType
-from typing import Unpack
 
 from torch.optim.optimizer import ParamsT
+from typing_extensions import Unpack
 
 from .._optim.optimizer import Optimizer
 from .._optim.options import integer

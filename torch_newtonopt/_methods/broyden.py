@@ -1,9 +1,9 @@
 """The self-scaled Broyden family. Its formula is in ``broyden_update.py``."""
 
 from types import MappingProxyType
-from typing import Unpack
 
 from torch.optim.optimizer import ParamsT
+from typing_extensions import Unpack
 
 from .._optim.optimizer import Optimizer
 from .._optim.options import BOOLEAN, integer, number

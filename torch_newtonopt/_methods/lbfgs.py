@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Unpack
 
 from torch.optim.optimizer import ParamsT
+from typing_extensions import Unpack
 
 from .._batch.rows import Flag, Number, divide, measure, positive, where
 from .._linalg.history import History, most_slots

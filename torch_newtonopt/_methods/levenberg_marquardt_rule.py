@@ -14,10 +14,11 @@ The loop accepts the proposal if it lowers the loss, and ``damping.py`` gives th
 import math
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from .._batch.rows import (
     Flag,

@@ -5,10 +5,10 @@ The updates and directions that it shares with LQN are in ``structured.py``.
 
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Unpack
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
+from typing_extensions import Unpack
 
 from .._batch.rows import Flag, Number, all_, any_, flags, inner, mask, not_
 from .._linalg.algebras import adaptive_basis, reflect, reflected_diagonal, updated_diagonal

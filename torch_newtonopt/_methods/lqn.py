@@ -5,10 +5,10 @@ The updates and directions that it shares with LkQN are in ``structured.py``.
 
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Unpack
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
+from typing_extensions import Unpack
 
 from .._linalg.algebras import hartley
 from .._optim.optimizer import Optimizer

@@ -6,14 +6,15 @@ M. Hendrata and P. K. Subramanian, "Some remarks on Newton's algorithm", IJPAM 6
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Unpack
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
+from typing_extensions import Unpack
 
 from .._batch.rows import Flag, Number, clamp, column, divide, where
 from .._curvature.hessians import Curvature
+from .._linalg import kernels
 from .._linalg.definite import shifted_factor, solve
 from .._loop.rule import Direction, Rule, Step
 from .._objectives.base import Objective
@@ -66,7 +67,7 @@ class RegularizedNewtonRule(Rule[RegularizedNewtonMemory]):
             factor, _ = shifted_factor(matrix, shift)
             return Direction(-solve(factor, point.grad))
         matrix.diagonal(dim1=1, dim2=2).add_(column(shift, matrix))
-        return Direction(-torch.linalg.solve_ex(matrix, point.grad.unsqueeze(2))[0].squeeze(2))
+        return Direction(-kernels.solve_ex(matrix, point.grad.unsqueeze(2))[0].squeeze(2))
 
     def update(self, memory: RegularizedNewtonMemory, step: Step) -> None:
         if self.adaptive:

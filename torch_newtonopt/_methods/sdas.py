@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Unpack
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
+from typing_extensions import Unpack
 
 from .._batch.rows import Flag, Number, divide, measure, positive, where
 from .._loop.rule import Direction, Rule, Step

@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from types import MappingProxyType
-from typing import Any, Unpack
+from typing import Any
 
 from torch.optim.optimizer import ParamsT
+from typing_extensions import Unpack
 
 from .._loop.method import Method
 from .._optim.optimizer import Optimizer

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from .._arrays import forms, likeliest_cause
+from .._python_versions import add_note
 from .._warn import warn
 
 # What torch and NumPy raise for an array in place of a tensor, or for the wrong dtype.
@@ -51,5 +52,5 @@ class WithArguments:
             return loss  # it is no tensor, which the objective refuses by name
         cause = likeliest_cause(errors)
         if len(errors) > 1:
-            cause.add_note("The function fails with args as they are given, and as tensors.")
+            add_note(cause, "The function fails with args as they are given, and as tensors.")
         raise cause

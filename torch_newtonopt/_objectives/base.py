@@ -9,10 +9,11 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from typing import Self, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from .._autograd.graph import Graph
 from .._autograd.tape import Tape

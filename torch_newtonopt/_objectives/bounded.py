@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Self
 
 from torch import Tensor
+from typing_extensions import Self
 
 from .._batch.rows import Column, Measured, Number
 from .base import Evaluation, Objective, Wrapper

@@ -4,10 +4,11 @@ import copy
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Protocol, Self
+from typing import Protocol
 
 import numpy as np
 from torch import Tensor
+from typing_extensions import Self
 
 from .._autograd.tape import Tape
 from .._batch.expanded import rows_of_data

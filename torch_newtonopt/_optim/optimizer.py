@@ -5,11 +5,12 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import fields
 from functools import wraps
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, cast
 
 import torch
 from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
+from typing_extensions import Self
 
 from .._closures.lazy import materialize
 from .._closures.modes import CallerModes

@@ -97,12 +97,13 @@ def _fate_in(frame: FrameType) -> _Fate:
     """
     fate, names = _Fate.DROPPED, set[object]()
     holds, last_line = True, None
+    lines = {at: line for start, end, line in frame.f_code.co_lines() for at in range(start, end)}
     for instruction in dis.get_instructions(frame.f_code):
         if instruction.offset <= frame.f_lasti:
             continue
         action, operand = instruction.opname, instruction.argval
         operands = operand if isinstance(operand, tuple) else (operand,)
-        line = instruction.positions and instruction.positions.lineno
+        line = lines.get(instruction.offset)
         if last_line is not None and line != last_line:
             holds, last_line = False, None
         if "LOAD" in action and action != "LOAD_CONST" and not names.isdisjoint(operands):

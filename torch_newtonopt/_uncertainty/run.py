@@ -22,6 +22,7 @@ from .._minimize.points import Start, as_points
 from .._optim.bounds import inside
 from .._optim.optimizer import configure
 from .._optim.options import one_of
+from .._python_versions import add_note
 from .._result import Result
 from .._studies.problems.data import checked_rows
 from .._studies.problems.draws import all_seeded
@@ -114,7 +115,7 @@ def uncertainty(
             job = tried(job, points, rows)
         except Exception as error:
             if points.ndim > 2 and not fits.several:
-                error.add_note("x was taken as one fit. If its rows are fits, pass the Study")
+                add_note(error, "x was taken as one fit. If its rows are fits, pass the Study")
             raise
         if constraints:
             stacked = Stacked(constraints, bind, points[0], [data[0] for data in job.each])

@@ -29,6 +29,7 @@ from torch.autograd.graph import GradientEdge
 
 from ..._autograd.graph import nodes_under
 from ..._autograd.tape import Tape
+from ..._devices import put_rows
 from ..squares.nodes import Edge, Node, shape_of
 from .chain import Chain
 from .layers import Factors, Layer
@@ -101,7 +102,7 @@ def gradients_at(root: Edge, seed: Tensor, edges: Sequence[Edge]) -> Sequence[An
 
 def colour_seed(residuals: Tensor, colour: Tensor, seeds: Tensor) -> Tensor:
     """Return a tensor like ``residuals``: ``seeds`` at the flat indices ``colour``, else zero."""
-    flat = residuals.new_zeros(residuals.numel()).index_copy_(0, colour, seeds.to(residuals.dtype))
+    flat = put_rows(residuals.new_zeros(residuals.numel()), colour, seeds.to(residuals.dtype))
     return flat.view(residuals.shape)
 
 

@@ -25,6 +25,7 @@ from torch import Tensor
 
 from ..._batch.rows import Column, index
 from ..._closures.ranks import Share
+from ..._linalg import kernels
 from ..jacobians.factored import FactoredJacobian, Panel
 from ..jacobians.places import Place
 
@@ -221,7 +222,7 @@ def principal_basis(jacobian: FactoredJacobian, diagonal: Tensor, share: Share) 
     for group in by_size.values():
         stacked = torch.stack([moments[lines[:, None], lines] for *_, lines, moments in group])
         for (k, axis, mixed, lines, moments), vectors in zip(
-            group, torch.linalg.eigh(stacked)[1], strict=True
+            group, kernels.eigh(stacked)[1], strict=True
         ):
             matrix = torch.eye(len(moments), dtype=moments.dtype, device=moments.device)
             matrix[lines[:, None], lines] = vectors

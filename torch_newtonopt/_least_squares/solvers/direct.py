@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._batch.rows import times
+from ..._linalg import kernels
 from ..._linalg.definite import solve
 from ..._linalg.qr import triangular_factor
 from .base import Bend, Factor, Jacobian, SolverState, System
@@ -30,7 +31,7 @@ def add_lower_gram(gram: Tensor, rows: Tensor) -> Tensor:
 
 def cholesky(lower: Tensor) -> Tensor:
     """Return the Cholesky factor, or NaN for a start whose matrix rounding has made indefinite."""
-    factor, info = torch.linalg.cholesky_ex(lower)
+    factor, info = kernels.cholesky_ex(lower)
     factor.diagonal(dim1=1, dim2=2).masked_fill_((info != 0).unsqueeze(1), torch.nan)
     return factor
 

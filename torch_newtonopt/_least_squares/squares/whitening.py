@@ -19,6 +19,7 @@ from torch import Tensor
 
 from ..._autograd.graph import probe_vector
 from ..._devices import widest
+from ..._linalg import kernels
 from ..._rounding import DERIVATIVE_TOLERANCE, LONG_SUM, SHORT_FORMULA
 from .blocks import BlockMatrix
 
@@ -177,7 +178,7 @@ def _factor(blocks: Tensor) -> tuple[Whitener, Tensor]:
     unit.div_((divisors * roots).unsqueeze(2)).div_(roots.unsqueeze(1))
     unit = (unit + unit.mT).div_(2)
     unit.diagonal(dim1=1, dim2=2).add_(~live)
-    factor, failures = torch.linalg.cholesky_ex(unit)
+    factor, failures = kernels.cholesky_ex(unit)
     pivots = factor.diagonal(dim1=1, dim2=2).square().amin(1)
     doubtful = (failures != 0) | (pivots <= SHORT_FORMULA * size * eps)
     identity = torch.eye(size, dtype=unit.dtype, device=unit.device)
@@ -203,15 +204,15 @@ def _whiten_semidefinite(unit: Tensor, eps: float) -> Whitener:
     """
     size = unit.shape[1]
     shift = LONG_SUM * size * eps * torch.eye(size, dtype=unit.dtype, device=unit.device)
-    if size > _LARGEST_SINGULAR or torch.linalg.cholesky_ex(unit + shift).info.any():
+    if size > _LARGEST_SINGULAR or kernels.cholesky_ex(unit + shift)[1].any():
         raise ValueError("the quadratic form is indefinite, or large and singular")
-    values, vectors = torch.linalg.eigh(unit)
+    values, vectors = kernels.eigh(unit)
     kept = values > SHORT_FORMULA * eps * values[:, -1:]
     root = vectors * values.where(kept, 1).rsqrt().unsqueeze(1) @ vectors.mT
     draws = torch.Generator("cpu").manual_seed(0)
     fixed = torch.randn(size, size, generator=draws, dtype=unit.dtype, device="cpu").to(unit.device)
     in_range = vectors * kept.unsqueeze(1) @ (vectors.mT @ fixed)
     live = kept.flip(1)
-    basis, triangle = torch.linalg.qr(in_range.where(live.unsqueeze(1), fixed - in_range))
+    basis, triangle = kernels.qr(in_range.where(live.unsqueeze(1), fixed - in_range))
     basis = basis * triangle.diagonal(dim1=1, dim2=2).sign().unsqueeze(1)
     return Whitener(basis.mT @ root, live)

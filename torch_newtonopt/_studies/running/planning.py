@@ -21,6 +21,7 @@ from ..._batch.rows import Column, as_tensor
 from ..._devices import chunk_for
 from ..._least_squares.squares.terms import live_squares
 from ..._objectives.function import over_starts
+from ..._python_versions import add_note
 from ..._rounding import roughly_equal
 from ..._tracing.kinds import Untraceable
 from ..._warn import warn
@@ -156,10 +157,10 @@ def _with_accepted_data(job: Job, starts: Tensor, each: tuple[Any, ...]) -> Job:
             return variant
     cause = likeliest_cause(errors)
     if isinstance(cause, IndexError | RuntimeError | ValueError):
-        cause.add_note(f"The loss was given a start of shape {tuple(starts.shape[1:])}.")
+        add_note(cause, f"The loss was given a start of shape {tuple(starts.shape[1:])}.")
     has_data = each or len(errors) > 1
     if isinstance(cause, AttributeError | TypeError) and job.problem.on_module() and has_data:
-        cause.add_note(f"To read what forward stores on the module, {REMEDY}.")
+        add_note(cause, f"To read what forward stores on the module, {REMEDY}.")
     raise cause
 
 

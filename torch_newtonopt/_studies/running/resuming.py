@@ -57,6 +57,8 @@ def describe_settings(
     """
     accepted = inspect.signature(method).parameters.items()
     defaults = {name: p.default for name, p in accepted if p.default is not p.empty}
+    if method is torch.optim.Adam:  # a file from a later torch names this, which 2.6 lacks
+        defaults.setdefault("decoupled_weight_decay", False)
     defaults = {"maximize": False, "loss_tol": 0.0, **defaults, **WHOLE_RUN, "success": None}
     given = {**defaults, **options, "success": success}
     settings = {

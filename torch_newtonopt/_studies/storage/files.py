@@ -15,6 +15,7 @@ from typing import Any, BinaryIO
 
 import torch
 
+from ..._python_versions import add_note
 from .table import digest
 
 # The two kinds of file, as they are named inside it, and the format version of each.
@@ -52,7 +53,7 @@ def write(path: Path, kind: str, content: Mapping[str, Any]) -> None:
             _replace(draft, target)
     except OSError as error:
         noun = "checkpoint" if kind == CHECKPOINT else "file"
-        error.add_note(f"The {noun} {path} cannot be written.")
+        add_note(error, f"The {noun} {path} cannot be written.")
         raise
 
 
