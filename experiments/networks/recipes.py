@@ -29,8 +29,8 @@ class SineWave(Wave):
 class ConstrainedAllenCahn(AllenCahn):
     """``u = u₀(x) + k(x, t) + t N(cos πx, sin πx, t)`` is periodic and starts from ``u₀``.
 
-    As a periodic function, ``u₀`` has a kink ``2|d|`` at the distance ``d`` from ``x = ±1``, which no
-    network resolves. ``k`` is what diffusion alone does to that kink.
+    As a periodic function, ``u₀`` has a kink ``2|d|`` at the distance ``d`` from ``x = ±1``, which
+    no network resolves. ``k`` is what diffusion alone does to that kink.
     """
 
     _POOL = 4  # candidates for each point
