@@ -15,13 +15,13 @@ class Sine(nn.Module):
 
 
 class SineWave(Wave):
-    """The first layer has sines and large weights, so the network oscillates from the start."""
+    """One layer of sines with large weights, each of which is a plane wave."""
 
-    def __init__(self, hidden: tuple[int, ...] = (32, 32)) -> None:
+    def __init__(self, hidden: tuple[int, ...] = (64,)) -> None:
         super().__init__(hidden)
         first = self.network[0]
         assert isinstance(first, nn.Linear)
-        nn.init.normal_(first.weight, std=4)
+        nn.init.normal_(first.weight, std=10)
         nn.init.uniform_(first.bias, -PI, PI)
         self.network[1] = Sine()
 
