@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -107,25 +108,33 @@ def _tuned_soap(task: str, seconds: float) -> Callable[[Budget], None]:
     return partial(_soap, rate=climb(error))
 
 
+def _figures(traces: list[Trace]) -> dict[str, float]:
+    errors = [trace[-1][1] for trace in traces]
+    times = [next((t for t, e in trace if e <= _LOW_ERROR), math.inf) for trace in traces]
+    figures = {
+        "least error": min(errors),
+        "median error": median(errors),
+        "largest error": max(errors),
+        f"median seconds to {_LOW_ERROR}": median(times),
+    }
+    return {key: float(f"{value:.2g}") for key, value in figures.items()}
+
+
 def run(args: argparse.Namespace, report: Report) -> None:
     tasks, seconds = (args.tasks[:1], 0.2) if args.quick else (args.tasks, args.seconds)
     seeds = range(args.seed, args.seed + (1 if args.quick else args.starts))
-    rows = []
-    with threads(1):
-        for task, name in progress([(task, name) for task in tasks for name in args.sides], "runs"):
-            side = _tuned_soap(task, seconds) if name == "SOAP" else SIDES[name]
-            traces = [train(task, side, seed, seconds, args.goal) for seed in seeds]
-            errors = [trace[-1][1] for trace in traces]
-            times = [next((t for t, e in trace if e <= _LOW_ERROR), math.inf) for trace in traces]
-            figures = {
-                "least error": min(errors),
-                "median error": median(errors),
-                "largest error": max(errors),
-                f"median seconds to {_LOW_ERROR}": median(times),
-            }
-            rounded = {key: float(f"{value:.2g}") for key, value in figures.items()}
-            rows.append({"task": task, "side": name, "starts": len(traces), **rounded})
     subject = Subject(PAPER, ", ".join(tasks), f"the error after {seconds} s", "generated")
+    rows = []
+    for task in progress(tasks, "tasks"):
+        with threads(1), report.figure(task, replace(subject, task=task)) as figure:
+            ax = figure.subplots()
+            for name in args.sides:
+                side = _tuned_soap(task, seconds) if name == "SOAP" else SIDES[name]
+                traces = [train(task, side, seed, seconds, args.goal) for seed in seeds]
+                rows.append({"task": task, "side": name, "starts": len(seeds), **_figures(traces)})
+                ax.semilogy(*zip(*traces[0], strict=True), label=name)
+            ax.set(xlabel="seconds, on one thread", ylabel="relative error of the first start")
+            ax.legend()
     report.table("errors", "Relative errors on a grid that no run sees", subject, rows)
 
 

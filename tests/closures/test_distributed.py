@@ -116,11 +116,14 @@ def use_then_sgd(method, use, rank):
 def wide_run(case, rank=None):
     """With principal columns, on one rank's part of the data or, without a rank, on all."""
     model, (x, y) = deep_network(), samples(120)
-    optimizer = no.LevenbergMarquardt(model.parameters(), max_iter=4, weight_decay=1e-6)
+    options = {"max_iter": 4, "weight_decay": 1e-6, "balance": case == "balanced"}
+    optimizer = no.LevenbergMarquardt(model.parameters(), **options)
 
     def part(k):
         rows = slice(0, 2 if case == "few rows" else 50) if k else slice(50, None)
         errors = model(x[rows]) - y[rows]
+        if case == "balanced":
+            return errors[:25].square().sum() + 1e-3 * errors[25:].square().sum()
         return (errors.cumsum(0) if case == "coupled" and k else errors).square().sum()
 
     if rank is not None:
@@ -139,7 +142,7 @@ def wide_runs(rank):
             "all_reduce",
             lambda t, *a, **k: sizes.append(t.numel()) or plain(t, *a, **k),
         )
-        runs = {case: wide_run(case, rank) for case in ("rows", "few rows", "coupled")}
+        runs = {case: wide_run(case, rank) for case in ("rows", "few rows", "coupled", "balanced")}
     return {("LevenbergMarquardt", key): value for key, value in {**runs, "sizes": sizes}.items()}
 
 
@@ -245,7 +248,12 @@ def test_ranks_find_the_principal_columns_of_one_process_by_small_exchanges(rank
 
 
 @pytest.mark.parametrize(
-    ("case", "solver"), [("few rows", "principal columns"), ("coupled", "matrix-free")]
+    ("case", "solver"),
+    [
+        ("few rows", "principal columns"),
+        ("balanced", "principal columns"),
+        ("coupled", "matrix-free"),
+    ],
 )
 @pytest.mark.slow
 def test_ranks_with_different_routes_agree_on_a_solver(ranks, case, solver):

@@ -37,6 +37,7 @@ with warnings.catch_warnings():
         ("benchmark", "poisson", sum(not (side.residuals or side.compiled) for side in SIDES)),
         ("benchmark-wide", "errors", 1),
         pytest.param("benchmark-batches", "errors", 1, marks=needs_torch("2.9", "Muon")),
+        ("benchmark-equations", "errors", 4),
         ("benchmark-kronecker", "fine-tuning", 3),
         ("benchmark-starts", "times", 12),
         ("benchmark-compile", "times", 1),

@@ -29,6 +29,7 @@ from .._batch.rows import (
 from .._objectives.point import Point, rounding_noise
 from .._rounding import LONG_SUM, SHORT_FORMULA
 from .model import Model
+from .ranks import SharedJacobian
 from .solvers.direct import Triangular
 from .state import LevenbergMarquardtMemory as Memory
 
@@ -82,7 +83,7 @@ def rounding_limits(point: Point, model: Model, memory: Memory) -> RoundingLimit
     """Return the limits at ``point``, and bring the largest values in ``memory`` up to date."""
     eps, lengths, values = point.eps, model.columns.sqrt(), point.x.abs().to(model.columns)
     effects, pivots = lengths * values, _pivots(model, lengths)
-    wanted = [_row_norms(model.residuals * model.scales), _row_norms(effects)]
+    wanted = [_residual_norm(model), _row_norms(effects)]
     if pivots is not None:  # a column of zeros has a pivot of zero, and a curvature of its own
         wanted.append((pivots < eps**_DEPENDENT).sum(1, True) > (lengths == 0).sum(1, True))
     residual_norm, total_effect, *dependent = read(*wanted)
@@ -103,6 +104,12 @@ def rounding_limits(point: Point, model: Model, memory: Memory) -> RoundingLimit
         eps * values,
         _NEGLIGIBLE[point.precision],
     )
+
+
+def _residual_norm(model: Model) -> Tensor:
+    if isinstance(model.jacobian, SharedJacobian):
+        return model.jacobian.residual_norm
+    return _row_norms(model.residuals * model.scales)
 
 
 def _row_norms(values: Tensor) -> Tensor:

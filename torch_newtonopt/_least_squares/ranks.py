@@ -30,6 +30,7 @@ class SharedJacobian:
 
     own: FactoredJacobian
     share: Share
+    residual_norm: Tensor  # of all ranks' weighted residuals, so that all decide alike
 
     def transposed_times(self, u: Tensor) -> Tensor:
         return self.share(lambda: self.own.transposed_times(u), self.own.n, u.dtype)
@@ -73,11 +74,12 @@ def shared_model(
         assert isinstance(own.jacobian, FactoredJacobian)
         sizes = own.loss.new_tensor([_sizes(own.jacobian, own.network)])
         still = 0 * own.diagonal if own.still is None else own.still
-        return torch.cat((sizes, own.loss, own.diagonal, still), dim=1)
+        squares = (own.residuals * own.scales).square().sum(1, keepdim=True)
+        return torch.cat((sizes, own.loss, squares, own.diagonal, still), dim=1)
 
-    widths = [len(_Sizes._fields), 1, n, n]
+    widths = [len(_Sizes._fields), 1, 1, n, n]
     means = ranks.share(packet, sum(widths), widest(like))
-    sizes, loss, diagonal, still = means.split(widths, dim=1)
+    sizes, loss, squares, diagonal, still = means.split(widths, dim=1)
     mean = _Sizes(*sizes[0].tolist())
     jacobian = built[0].jacobian
     assert isinstance(jacobian, FactoredJacobian)
@@ -89,7 +91,7 @@ def shared_model(
     system = factored_system(kind, jacobian, replace(allowance, rotates=same_layers), ranks.share)
     whole = replace(
         built[0],
-        jacobian=SharedJacobian(jacobian, ranks.share),
+        jacobian=SharedJacobian(jacobian, ranks.share, squares.sqrt()),
         diagonal=diagonal,
         loss=loss,
         partial=True,  # the residuals are only this rank's
