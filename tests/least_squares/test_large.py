@@ -1,6 +1,8 @@
 """Whole runs with the iterative solvers: what they cover, how they stop, and what they refuse."""
 
 import io
+import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -11,7 +13,10 @@ from torch.nn import functional
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_newtonopt as no
+from experiments.networks.equations import Helmholtz
 from experiments.networks.physics import tanh_network
+from experiments.networks.rbf import RBFNetwork
+from torch_newtonopt._least_squares import model as model_module
 from torch_newtonopt._least_squares.jacobians import by_rows, choice
 from torch_newtonopt._least_squares.solvers import principal as solver
 
@@ -230,3 +235,22 @@ def test_running_out_of_memory_is_reported_and_leaves_the_accepted_weights(calls
     assert (steps > 0) == (calls > 0)
     same = trained(deep_network(), lambda m: mse(m, DATA), max_iter=steps)[0]
     assert torch.equal(weights(model), same.x)
+
+
+def test_momentum_shortens_the_slow_phase_of_an_equation(principal, monkeypatch):
+    def losses():
+        for seed in range(3):
+            torch.manual_seed(seed)
+            problem = Helmholtz((12, 12))
+            problem.draw(300)
+            yield trained(problem, Helmholtz.loss, max_iter=30)[0].loss
+
+    with_momentum = math.prod(losses())
+    monkeypatch.setattr(model_module, "NETWORK", replace(model_module.NETWORK, momentum=0))
+    assert with_momentum < 0.5 * math.prod(losses())
+
+
+def test_a_network_of_radial_basis_functions_is_no_fit():
+    x, y = samples(100)
+    result, _ = trained(RBFNetwork(x, 20), lambda m: (m(x) - y[:, 0]).square().sum(), max_iter=1)
+    assert result.solver == "normal matrix"

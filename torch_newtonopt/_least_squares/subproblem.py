@@ -3,7 +3,7 @@
 ``E`` is a diagonal that does not depend on ``λ``: penalties on single parameters, the curvature of
 parameters that enter no square, and huge entries for parameters that must not move.
 
-For a network, the damping pulls toward a share ``p`` of the last step, and not toward zero::
+For a large network, the damping pulls toward a share ``p`` of the last step, and not toward zero::
 
     (JᵀJ + E + λD) v = −g + λD p
 

@@ -36,7 +36,7 @@ class LevenbergMarquardt(Optimizer):
     Args:
         lr: Below 1, the first damping is divided by it. 0 takes no step.
         acceleration: Add the geodesic acceleration, at up to nine forward passes for each trial,
-            and for a network the momentum of the last step.
+            and for a large network the momentum of the last step.
         balance: Weigh the terms of the loss so that each has the same trace of ``JᵀJ``, as the
             conditions of a hard equation need. ``result.terms`` shows the weights, and
             ``result.loss`` stays your own loss.

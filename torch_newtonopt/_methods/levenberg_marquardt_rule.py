@@ -153,7 +153,8 @@ class LevenbergMarquardtRule(Rule[_Memory]):
             fixed_diagonal = stiffened(fixed_diagonal, pinned)
         held = either(point.held, model.still)
         momentum = None
-        if held is None and memory.momentum is not None:
+        # A network that is small enough for an exact solver gains nothing, and fits noise sooner.
+        if held is None and memory.momentum is not None and not model.system.exact:
             momentum = scale(memory.momentum.to(metric), _MOMENTUM_PER_FAILURE**memory.failures)
         return Subproblem(
             point,
