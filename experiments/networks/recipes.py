@@ -17,7 +17,7 @@ class Sine(nn.Module):
 class SineWave(Wave):
     """One layer of sines with large weights, each of which is a plane wave."""
 
-    def __init__(self, hidden: tuple[int, ...] = (64,)) -> None:
+    def __init__(self, hidden: tuple[int, ...] = (128,)) -> None:
         super().__init__(hidden)
         first = self.network[0]
         assert isinstance(first, nn.Linear)
