@@ -71,6 +71,8 @@ def check(operation):
 
 @pytest.mark.parametrize("operation", listed(UNARY))
 def test_an_operation_on_one_tensor(operation):
+    if operation is torch.fft.irfft and not differentiable(operation):
+        pytest.skip("this torch cannot differentiate the sum of an irfft")
     check(operation)
 
 
