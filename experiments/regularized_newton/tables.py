@@ -83,7 +83,8 @@ def run(args: argparse.Namespace, report: Report) -> None:
 
 
 def _point(values: Iterable[float], decimals: int) -> str:
-    return f"({', '.join(f'{value:z.{decimals}f}' for value in values)})"
+    rounded = (round(value, decimals) + 0.0 for value in values)  # the sum turns −0 into 0
+    return f"({', '.join(f'{value:.{decimals}f}' for value in rounded)})"
 
 
 def _row(method: str, result: no.Result, k: int, point: str, norm: str) -> dict[str, object]:

@@ -77,6 +77,8 @@ def test_inference_mode_is_named():
 
 @pytest.mark.parametrize("method", [no.LBFGS, no.Shamanskii, torch.optim.Adam, torch.optim.LBFGS])
 def test_starts_keep_their_device(method, tmp_path):
+    if method is torch.optim.Adam and torch.__version__ < "2.7":
+        pytest.skip("this torch's Adam puts its count of steps on the default device")
     model, data = network(), samples()
     for i, (subject, starts, options) in enumerate(
         [
