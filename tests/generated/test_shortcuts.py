@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from parts import options, recipes
 from support import closure_for, linearized, weights
@@ -120,6 +120,7 @@ def test_a_success_test_is_that_of_real_calls(recipe, way):
     st.sampled_from([None, no.Broyden, no.LBFGS, no.Shamanskii]),
     st.integers(0, 99),
 )
+@example(1.7e9, 1e-8, 1e-3, 1e-10, 0.0, None, 0)  # the centre must wait for the amplitude
 def test_a_success_is_at_the_minimum_whatever_the_units(
     origin, height, width, low, noise, method, seed
 ):

@@ -29,11 +29,13 @@ def note_tiny_starts(memory: Memory, point: Point, model: Model, probe: Probe) -
     """Find the parameters that have started far below their size, and note it in ``memory``.
 
     An amplitude of 1e-10 and the rate that it hides both ask for huge steps. A call for each
-    shows that only the amplitude's step is real.
+    shows that only the amplitude's step is real. The other parameters wait until it has been taken.
     """
     columns, largest_x = memory.largest_columns, memory.largest_x
     assert columns is not None
     assert largest_x is not None
+    if memory.waiting is not None and not memory.waiting.any():
+        memory.waiting = None
     if memory.retry_above is None:
         memory.retry_above = torch.zeros_like(columns)
     if memory.squared_sizes is None:
@@ -55,6 +57,9 @@ def note_tiny_starts(memory: Memory, point: Point, model: Model, probe: Probe) -
         proved |= axis & (increase < _BORNE_OUT * _TRIED_SHARE * point.grad * step)
     memory.squared_sizes = steps.square().where(proved, memory.squared_sizes)
     memory.retry_above = (_RETRY * columns).where(suspects & ~proved, memory.retry_above)
+    if proved.any():
+        waiting = ~proved & proved.any(1, keepdim=True)
+        memory.waiting = waiting if memory.waiting is None else memory.waiting | waiting
 
 
 def _without_rounding(columns: Tensor, point: Point, model: Model) -> Tensor:

@@ -40,3 +40,4 @@ class LevenbergMarquardtMemory(SolverState):
     # For parameters that start far below their size (see scaling.py).
     squared_sizes: Tensor | None = None  # of the steps that such parameters have proved to need
     retry_above: Tensor | None = None  # the largest_columns above which a step is tried again
+    waiting: Tensor | None = None  # the parameters that stay still until such a step is taken

@@ -151,7 +151,7 @@ class LevenbergMarquardtRule(Rule[_Memory]):
         fixed_diagonal = _fixed_diagonal(memory, point, model)
         if (pinned := either(objective.held(point), model.still)) is not None:
             fixed_diagonal = stiffened(fixed_diagonal, pinned)
-        held = either(point.held, model.still)
+        held = either(either(point.held, model.still), memory.waiting)
         momentum = None
         # A network that is small enough for an exact solver gains nothing, and fits noise sooner.
         if held is None and memory.momentum is not None and not model.system.exact:
@@ -216,6 +216,8 @@ class LevenbergMarquardtRule(Rule[_Memory]):
         regime = self.linearizer.regime
         memory.damping = damping.after_success(memory.damping, gain_ratio, memory.failures, regime)
         memory.failures = 0.0
+        if memory.waiting is not None:
+            memory.waiting = torch.zeros_like(memory.waiting)
         if self.acceleration and regime.momentum:
             # Momentum helps a slow run, and would disturb one that converges fast.
             remaining = clamp(1 - divide(achieved, memory.squares), 0.0, 1.0)
@@ -252,7 +254,7 @@ class LevenbergMarquardtRule(Rule[_Memory]):
         if any_(memory.below_rounding | (memory.failures >= _MOST_FAILURES)):
             memory.damping, memory.largest_columns = 0.0, None
         memory.failures, memory.below_rounding, memory.converged = 0.0, False, False
-        memory.retry_above, memory.released = None, False
+        memory.retry_above, memory.waiting, memory.released = None, None, False
         memory.largest_residual_norm, memory.bending = 0.0, math.inf
 
     def converged_if_stalled(self, memory: _Memory) -> Flag:
