@@ -19,6 +19,7 @@ from .probe import Probe
 from .state import LevenbergMarquardtMemory as Memory
 
 _TINY = 1e3  # a parameter has started near zero if its own step, −gᵢ/‖Jᵢ‖², is this times its size
+_HIDES_OTHERS = 1e6  # the same ratio, from which the others' columns say nothing about their steps
 # A call tries the first share of that step, and must gain the second share of what it predicts.
 _TRIED_SHARE, _BORNE_OUT = 0.1, 0.5
 _RETRY = 1e4  # the growth of a column's square after which a step that failed is tried again
@@ -57,8 +58,9 @@ def note_tiny_starts(memory: Memory, point: Point, model: Model, probe: Probe) -
         proved |= axis & (increase < _BORNE_OUT * _TRIED_SHARE * point.grad * step)
     memory.squared_sizes = steps.square().where(proved, memory.squared_sizes)
     memory.retry_above = (_RETRY * columns).where(suspects & ~proved, memory.retry_above)
-    if proved.any():
-        waiting = ~proved & proved.any(1, keepdim=True)
+    hiding = proved & (steps.abs() > _HIDES_OTHERS * size)
+    if hiding.any():
+        waiting = ~proved & hiding.any(1, keepdim=True)
         memory.waiting = waiting if memory.waiting is None else memory.waiting | waiting
 
 
