@@ -182,9 +182,54 @@ def by_a_builtin(x):
     return max(1.0, -x[0].item()) * bowl(x)
 
 
+SEEN, LAST = [], {}
+
+
+def by_a_list(x):
+    loss, values = bowl(x), []
+    values.append(x[0].item())
+    return loss + 50 * (x[0] + 1) ** 2 if values[-1] < -1 else loss
+
+
+def by_a_later_dict(x):
+    loss = bowl(x)
+    first = x[0].item()
+    values = {}
+    values["first"] = first
+    return loss + 50 * (x[0] + 1) ** 2 if values["first"] < -1 else loss
+
+
+def note_tensor(x):
+    LAST["first"] = x[0].item()
+
+
+def by_a_dict_that_a_helper_fills(x):
+    loss = bowl(x)
+    note_tensor(x)
+    return loss + 50 * (x[0] + 1) ** 2 if LAST["first"] < -1 else loss
+
+
+def note_number(number):
+    SEEN.append(number)
+
+
+def has_crossed():
+    return SEEN.pop() < -1
+
+
+def by_a_list_that_only_helpers_name(x):
+    loss = bowl(x)
+    note_number(x[0].item())
+    return loss + 50 * (x[0] + 1) ** 2 if has_crossed() else loss
+
+
 @pytest.mark.parametrize(
     "loss",
     [
+        by_a_list,
+        by_a_later_dict,
+        by_a_dict_that_a_helper_fills,
+        by_a_list_that_only_helpers_name,
         by_item,
         by_float_after_the_last_operation,
         by_a_stored_list,
@@ -224,6 +269,27 @@ def test_logging_after_the_last_operation_is_compiled(replayed):
     result = no.minimize(loss, [-1.2, 1], no.LBFGS, compile=True, max_iter=10)
     assert len(replayed) == 1
     assert len(log) == 4 < result.n_eval
+
+
+def test_logging_into_an_object_is_compiled(replayed):
+    class Trainer:
+        def __init__(self):
+            self.log, self.metrics, self.verbose = [], {"all": []}, False
+
+        def __call__(self, x):
+            loss = rosenbrock(x)
+            self.loss = loss.item()
+            self.log.append(self.loss)
+            self.metrics["all"].append(loss.item())
+            note_number(loss.item())
+            if self.verbose or len(self.log) % 100 == 0:
+                print(self.loss)
+            return loss
+
+    trainer = Trainer()
+    result = no.minimize(trainer, [-1.2, 1], no.LBFGS, compile=True, max_iter=10)
+    assert len(replayed) == 1
+    assert len(trainer.log) < result.n_eval
 
 
 def test_a_branch_that_no_trace_shows_takes_the_step_again_within_max_eval():

@@ -11,26 +11,16 @@ follow the recorded branch everywhere. So such a read is trusted only if both of
 Logging the loss, or returning it as a float, passes both.
 """
 
-import dis
 import os
 import sys
-from collections.abc import Iterable
-from enum import Enum, auto
+from collections.abc import Hashable, Iterable
 from types import CodeType, FrameType
 
+from .bytecode import LIBRARIES, Fate, fate_in
 from .kinds import Untraceable
 from .trace import Operation
 
-_LIBRARIES = {"numpy", "torch", __name__.partition(".")[0], *sys.stdlib_module_names}
 _BACKWARD_PASSES = {("torch.autograd", "backward"), ("torch.autograd", "grad")}
-
-
-class _Fate(Enum):
-    """What a function does with a value."""
-
-    DROPPED = auto()  # it is at most printed or stored
-    RETURNED = auto()
-    STEERS = auto()
 
 
 class Reads:
@@ -53,13 +43,13 @@ class Reads:
             return
         file = os.path.basename(frames[0].f_code.co_filename)
         self._latest = f"{file}, line {frames[0].f_lineno}"
+        fate, shared = Fate.RETURNED, set[Hashable]()
         for frame in frames:
-            fate = _fate_in(frame)
-            if fate is _Fate.STEERS:
+            fate = fate_in(frame, fate is Fate.RETURNED, shared)
+            if fate is Fate.STEERS:
                 self._steering = self._steering or self._latest
-            if fate is not _Fate.RETURNED:
-                return
-        self._returned = self._latest
+        if fate is Fate.RETURNED:
+            self._returned = self._latest
 
     def note_operation(self, operation: Operation) -> None:
         if self._latest and self._users_frames():
@@ -83,40 +73,7 @@ class Reads:
             module = frame.f_globals.get("__name__", "")
             if frame.f_code is self._caller or (module, frame.f_code.co_name) in _BACKWARD_PASSES:
                 return frames
-            if module.partition(".")[0] not in _LIBRARIES:
+            if module.partition(".")[0] not in LIBRARIES:
                 frames.append(frame)
             frame = frame.f_back
         return []  # the call is over, or this is a thread of autograd's
-
-
-def _fate_in(frame: FrameType) -> _Fate:
-    """Return what the rest of a running function does with the value that it is being given.
-
-    A statement *holds* the value if it is the running one, or loads a name or an attribute that
-    such a statement has assigned. A statement ends with the line on which it stores or drops.
-    """
-    fate, names = _Fate.DROPPED, set[object]()
-    holds, last_line = True, None
-    lines = {at: line for start, end, line in frame.f_code.co_lines() for at in range(start, end)}
-    for instruction in dis.get_instructions(frame.f_code):
-        if instruction.offset <= frame.f_lasti:
-            continue
-        action, operand = instruction.opname, instruction.argval
-        operands = operand if isinstance(operand, tuple) else (operand,)
-        line = lines.get(instruction.offset)
-        if last_line is not None and line != last_line:
-            holds, last_line = False, None
-        if "LOAD" in action and action != "LOAD_CONST" and not names.isdisjoint(operands):
-            holds = True
-        if not holds:
-            continue
-        if "JUMP" in action and "_IF_" in action:
-            return _Fate.STEERS
-        if action in ("LOAD_ATTR", "LOAD_METHOD") and operand == "backward":
-            return _Fate.STEERS
-        if action in ("RETURN_VALUE", "YIELD_VALUE"):
-            fate, holds = _Fate.RETURNED, False
-        elif action.startswith("STORE") or action == "POP_TOP":
-            names.update(name for name in operands if isinstance(name, str))
-            last_line = line
-    return fate
