@@ -1,11 +1,11 @@
-"""Studies and standard errors of modules that store a weight which a hook has computed."""
+"""Studies and standard errors of modules whose weight a hook or a parametrization computes."""
 
 import pytest
 import torch
 from support import samples
 from torch import nn
 from torch.nn import functional
-from torch.nn.utils import prune
+from torch.nn.utils import parametrizations, parametrize, prune
 
 import torch_newtonopt as no
 
@@ -58,3 +58,51 @@ def test_a_stored_tensor_that_is_never_computed_again_is_refused():
         no.multistart(
             model, 2, no.LBFGS, loss=lambda m: (X @ m.flipped + m.bias - Y).square().sum()
         )
+
+
+class Positive(nn.Module):
+    def forward(self, x):
+        return x.exp()
+
+
+class PositiveWithInverse(Positive):
+    def right_inverse(self, weight):
+        return weight.log()
+
+
+def drawn_layers(module):
+    """Return the layer's weight at each of three drawn starts."""
+    starts = no.multistart(
+        module, 3, no.LBFGS, loss=lambda m: (m.weight.sum() + m.bias.sum()) ** 2, max_iter=1
+    ).starts
+    weights = []
+    for start in starts:
+        nn.utils.vector_to_parameters(start, module.parameters())
+        weights.append(module.weight.detach().clone())
+    return torch.stack(weights)
+
+
+@pytest.mark.filterwarnings("ignore:.*one by one", "ignore:There is a performance drop")
+@pytest.mark.parametrize("outputs", [3, 5])
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        parametrizations.weight_norm,
+        parametrizations.spectral_norm,
+        parametrizations.orthogonal,
+        lambda m: parametrize.register_parametrization(m, "weight", Positive()),
+        lambda m: parametrize.register_parametrization(m, "weight", PositiveWithInverse()),
+    ],
+)
+def test_a_study_redraws_a_parametrized_weight(wrap, outputs):
+    torch.manual_seed(0)
+    plain = nn.Linear(3, outputs, dtype=torch.float64)
+    expected = drawn_layers(plain)
+    nn.init.uniform_(plain.weight, 1, 2)
+    weights = drawn_layers(wrap(plain))
+    assert weights.isfinite().all()
+    assert (weights[0] != weights[1]).all()
+    if wrap is parametrizations.weight_norm:
+        torch.testing.assert_close(weights, expected)
+    if wrap is parametrizations.orthogonal:
+        torch.testing.assert_close(weights.mT @ weights, torch.eye(3).double().expand(3, 3, 3))

@@ -1,12 +1,14 @@
 """Makes the starting points of a study: checks those that are given, or draws them from a seed."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 from ..._memory import shortage
 from ..._minimize.points import as_points
@@ -162,6 +164,9 @@ def _reset(module: nn.Module) -> None:
     reset = initializer(module)
     if reset is None:
         return
+    if parametrize.is_parametrized(module):
+        _reset_parametrized(module, reset)
+        return
     # The hooks of prune and weight_norm compute `weight` from `weight_orig`, or from `weight_g` and
     # `weight_v`. A draw into `weight` would be lost, so it is made to go into those parameters.
     own = dict(module.named_parameters(recurse=False))
@@ -175,3 +180,40 @@ def _reset(module: nn.Module) -> None:
     for name in normalised:
         length, direction = own[f"{name}_g"], own[f"{name}_v"]
         length.copy_(direction.square().sum_to_size(length.shape).sqrt())
+
+
+def _reset_parametrized(module: Any, reset: Callable[[], None]) -> None:
+    """Redraw the module's parametrized tensors, and set their parameters as registering them does.
+
+    Each read of such a tensor computes a new one, so only a cached one keeps what is drawn into it.
+    """
+    with parametrize.cached():
+        drawn = {name: getattr(module, name) for name in module.parametrizations}
+        before = {name: tensor.clone() for name, tensor in drawn.items()}
+        reset()
+    for name, tensor in drawn.items():
+        if not tensor.equal(before[name]):
+            steps = module.parametrizations[name]
+            pairs = zip(steps.parameters(recurse=False), _inverted(steps, tensor), strict=False)
+            for original, values in pairs:
+                if original.shape == values.shape:
+                    original.copy_(values)
+
+
+def _inverted(steps: nn.ModuleList, drawn: Tensor) -> list[Tensor]:
+    """Return the parameters from which the parametrizations ``steps`` compute ``drawn``.
+
+    A step that has no inverse, or no finite one for this draw, takes the draw as its input.
+    """
+    values = [drawn]
+    for step in cast(Any, reversed(steps)):
+        buffers = [buffer.clone() for buffer in step.buffers()]
+        with suppress(AttributeError, RuntimeError, ValueError):
+            inverse = step.right_inverse(values[0])
+            # `orthogonal` moves the draw into a buffer, which is no part of a start, and returns
+            # the same diagonal matrix each time. So the draw goes into the other entries.
+            if not all(map(torch.equal, buffers, step.buffers())):
+                inverse = inverse.where(inverse != 0, values[0])
+            parts = [inverse] if isinstance(inverse, Tensor) else list(inverse)
+            values = parts if all(part.isfinite().all() for part in parts) else values
+    return values
