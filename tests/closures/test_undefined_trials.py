@@ -39,11 +39,48 @@ def test_a_closure_steps_back_into_the_domain(method):
     assert p.item() == pytest.approx(0.95, rel=1e-5)
 
 
+def normal_of_a_vector(scale):
+    """Torch's message gives only the size of a vector, so that ``vmap`` lets its error through."""
+    return -torch.distributions.Normal(0, scale.expand(2)).log_prob(SAMPLES).sum()
+
+
+def by_cholesky(variance):
+    root = torch.linalg.cholesky(variance.view(1, 1))[0]
+    return ((SAMPLES / root).square() / 2 + root.log()).sum()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("loss", "best"),
+    [(cross_entropy, 0.95), (normal, 0.1), (normal_of_a_vector, 0.1), (by_cholesky, 0.01)],
+)
+@pytest.mark.parametrize("method", [no.LBFGS, no.TruncatedNewton, no.LevenbergMarquardt])
+def test_each_start_of_a_batch_steps_back_as_it_would_alone(loss, best, method):
+    starts = torch.linspace(0.05, 0.9, 9, dtype=torch.float64)[:, None]
+    study = no.multistart(loss, starts, method)
+    torch.testing.assert_close(study.x, torch.full_like(starts, best), rtol=1e-5, atol=0)
+    early = no.multistart(loss, starts, method, max_iter=3)
+    alone = [no.minimize(loss, start, method, max_iter=3).x for start in starts]
+    torch.testing.assert_close(early.x, torch.stack(alone))
+
+
 @pytest.mark.filterwarnings("ignore:.*one by one")
+@pytest.mark.parametrize("outside", [0, 5])
 @pytest.mark.parametrize("method", [no.LBFGS, no.LevenbergMarquardt])
-def test_each_start_of_a_study_steps_back(method):
-    study = no.multistart(cross_entropy, tensor([0.2], [0.5], [0.7]), method)
-    torch.testing.assert_close(study.x, tensor([0.95], [0.95], [0.95]), rtol=1e-5, atol=0)
+def test_a_start_or_a_row_of_data_outside_the_domain_is_one_failure(outside, method):
+    def loss(scale, shift):
+        return normal(scale + shift)
+
+    starts, shifts = torch.full((8, 1), 0.5).double(), torch.linspace(0, 0.07, 8).double()
+    shifts[outside] = -1
+    study = no.multistart(loss, starts, method, each=shifts)
+    assert study.success.tolist() == [row != outside for row in range(8)]
+    torch.testing.assert_close((study.x[:, 0] + shifts)[study.success], tensor(*[0.1] * 7))
+
+
+def test_a_study_with_no_start_in_the_domain_raises_torchs_error():
+    with pytest.raises(ValueError, match="to satisfy the constraint"):
+        no.multistart(normal, tensor([-1], [-2], [-3]))
 
 
 def test_a_start_outside_the_domain_raises_torchs_error():

@@ -71,13 +71,12 @@ def test_a_start_stalls_as_it_would_alone_while_others_move(method):
     assert study[0].n_eval == no.minimize(loss, starts[0], method, **options).n_eval
 
 
+@pytest.mark.filterwarnings("error")  # the others stay in their batch
 def test_a_start_whose_algebra_fails_is_one_failure():
     def loss(x):
         return bowl(torch.linalg.cholesky(x.view(1, 1)))
 
-    with pytest.warns(UserWarning, match="one by one") as caught:
-        study = no.multistart(loss, tensor([2], [3], [-1], [0.5]), no.LBFGS)
-    assert len(caught) == 1
+    study = no.multistart(loss, tensor([2], [3], [-1], [0.5]), no.LBFGS)
     assert study.success.tolist() == [True, True, False, True]
 
 

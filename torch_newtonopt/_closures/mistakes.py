@@ -27,8 +27,11 @@ FORWARD_OUTSIDE = (
 
 def is_undefined(error: BaseException) -> bool:
     """Return whether ``error`` says that the loss has no value at the point where it was called."""
-    if isinstance(error, UNDEFINED):
-        return True
+    return isinstance(error, UNDEFINED) or is_outside_domain(error)
+
+
+def is_outside_domain(error: BaseException) -> bool:
+    """Return whether ``error`` comes from one of torch's checks of a function's arguments."""
     is_check = isinstance(error, RuntimeError | ValueError)
     return is_check and any(text in str(error) for text in _OUTSIDE_DOMAIN)
 

@@ -60,7 +60,9 @@ def _loss_and_residuals(terms: Terms, objective: Objective, x: Tensor) -> list[T
         return _undefined(x)
     like = x.to(widest(x))
     residuals = terms.join([block.residuals for block in blocks], like)
-    return [objective.signed(tape.loss()).to(like), residuals]
+    loss = objective.signed(tape.loss()).to(like)
+    # In a batch, a start without a loss may have the residuals of one that stood in for it.
+    return [loss, residuals.masked_fill(loss.isnan(), torch.nan) if tape.batched else residuals]
 
 
 def _undefined(x: Tensor) -> list[Tensor]:

@@ -14,6 +14,7 @@ from .._autograd.tape import Tape
 from .._closures.diagnostics import Diagnostics
 from .._closures.mistakes import check_loss, is_undefined
 from .._subclasses import as_plain
+from .._tracing.recorder import is_recording
 from .counters import BatchCounters, Counters
 from .plain import Called, PlainObjective, TapeReader
 
@@ -59,7 +60,7 @@ class FunctionObjective(PlainObjective):
         check_loss(loss, "function")
         return as_plain(loss)
 
-    def _forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _forward(self, x: Tensor, each: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """Return ``x`` as a leaf of autograd, and the starts' losses with their graph."""
         leaf = x.detach().requires_grad_()
         # Some ways to a Jacobian differentiate twice, which fused kernels forbid. On a CPU the
@@ -68,23 +69,61 @@ class FunctionObjective(PlainObjective):
             twice_differentiable() if self.reader and not x.is_cpu else nullcontext(),
             KeepingReluArguments() if self.reader else nullcontext(),
         ):
-            losses = over_starts(self._loss, leaf, self._shape, self.each)
+            losses = over_starts(self._loss, leaf, self._shape, each)
         if self.diagnostics.single is None and x.dtype is torch.float64 and losses.requires_grad:
             self.diagnostics.single = passes_through_single([losses], [leaf])
         return leaf, losses
+
+    def _forward_where_defined(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return what ``_forward`` does, with NaN for each start at which the loss has no value.
+
+        One such start makes the call of a whole batch raise. The batch is then called again with
+        another start in its place, so that the graph keeps its shapes. If no start has a value,
+        there is no graph, and ``x`` itself is returned for the leaf.
+        """
+        try:
+            return self._forward(x, self.each)
+        except Exception as error:
+            if len(x) == 1 and is_undefined(error):
+                return x, x.new_full((1,), torch.nan)
+            # A trace would repeat the replacement at every other point.
+            if len(x) == 1 or is_recording() or not (undefined := self._undefined(x, 0, len(x))):
+                raise
+        factors = torch.ones_like(x[:, 0])
+        factors[undefined] = torch.nan
+        if len(undefined) == len(x):
+            return x, factors
+        rows = torch.arange(len(x), device=x.device)
+        rows[undefined] = min(set(range(len(x))).difference(undefined))
+        leaf, losses = self._forward(x[rows], [data[rows.to(data.device)] for data in self.each])
+        return leaf, losses * factors.view_as(losses)
+
+    def _undefined(self, x: Tensor, first: int, last: int) -> list[int]:
+        """Return the starts in ``first:last`` at which the loss has no value, by bisection.
+
+        Only a single start shows the cause of an error, as ``vmap`` cannot format torch's message.
+        """
+        try:
+            self._forward(x[first:last], [data[first:last] for data in self.each])
+        except Exception as error:
+            if (middle := (first + last) // 2) > first:
+                return self._undefined(x, first, middle) + self._undefined(x, middle, last)
+            if not is_undefined(error):
+                raise
+            return [first]
+        return []
 
     def call(self, x: Tensor) -> Called:
         trial, reader = self.begun, self.reader
         self.begun = True
         if reader is not None:
             reader.receive(None, None)
-        try:
-            leaf, losses = self._forward(x)
-        except Exception as error:
-            if not (trial and len(x) == 1 and is_undefined(error)):
-                raise
-            leaf, losses = x, x.new_full((1,), torch.nan)
-        tape = None if reader is None else self._tape(leaf, losses)
+        # The start of a single run must be defined. In a batch it is one failure among others.
+        must_be_defined = not (trial or self.batched)
+        leaf, losses = (
+            self._forward(x, self.each) if must_be_defined else self._forward_where_defined(x)
+        )
+        tape = None if reader is None else self._tape(x, leaf, losses)
         if reader is not None:
             reader.receive(tape, self.counters.ids)
 
@@ -103,7 +142,7 @@ class FunctionObjective(PlainObjective):
         return losses.item() if len(x) == 1 else losses.detach().reshape(-1, 1), gradient
 
     def record(self, x: Tensor) -> Graph:
-        leaf, losses = self._forward(x)
+        leaf, losses = self._forward_where_defined(x)
         try:
             gradient = _gradient(losses, leaf, keep=True, create_graph=True)
         except RuntimeError as error:
@@ -113,15 +152,11 @@ class FunctionObjective(PlainObjective):
         return Graph(self.signed(gradient), [leaf], partial(_flatten, x), survey([losses]))
 
     def record_loss(self, x: Tensor) -> Tape | None:
-        try:
-            return self._tape(*self._forward(x))
-        except Exception as error:
-            if len(x) > 1 or not is_undefined(error):
-                raise
-            return None
+        leaf, losses = self._forward_where_defined(x)
+        return None if leaf is x else self._tape(x, leaf, losses)
 
-    def _tape(self, leaf: Tensor, losses: Tensor) -> Tape:
-        x = leaf.detach()
+    def _tape(self, x: Tensor, leaf: Tensor, losses: Tensor) -> Tape:
+        x = x.detach()
         flatten, narrow = partial(_flatten, x), bool(self.diagnostics.single)
         return Tape(
             x, [losses], [None], [leaf], flatten, batched=self.batched, through_float32=narrow

@@ -94,15 +94,15 @@ def add_graph(study: Study, program: Program, starts: Tensor, each: Any, bounds:
     variable_bounds = [side for side in tensors_in(bounds) if side.requires_grad]
     x = study.x.to(starts.device).reshape(len(starts), -1)
     needed = any(data.requires_grad for data in rows) or program.constraints.limits_need_grad
-    if needed or variable_bounds or _reads_a_variable(program, starts):
+    if needed or variable_bounds or _reads_a_variable(program, starts, study._best_row()):
         multipliers = [program.sign * part.reshape(len(x), -1).to(x) for part in study.multipliers]
         joined = torch.cat([x[:, :0], *multipliers], dim=1)
         x = differentiable(program, x, study.status, joined, variable_bounds)
         study.x = x.view(starts.shape).cpu()
 
 
-def _reads_a_variable(program: Program, starts: Tensor) -> bool:
-    """Return whether a call at the first start reads a tensor that requires grad, besides ``x``."""
-    leaf = starts[:1].reshape(1, -1).clone().requires_grad_()
-    values = program.part(torch.zeros(1, dtype=torch.long, device=starts.device)).values(leaf)
+def _reads_a_variable(program: Program, starts: Tensor, row: int) -> bool:
+    """Return whether a call at that start reads a tensor that requires grad, besides ``x``."""
+    leaf = starts[row].reshape(1, -1).clone().requires_grad_()
+    values = program.part(torch.tensor([row], device=starts.device)).values(leaf)
     return values.requires_grad and any(found is not leaf for found in leaves([values]))

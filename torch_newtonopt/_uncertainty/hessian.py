@@ -15,7 +15,6 @@ from torch import Tensor
 from .._autograd.graph import NoSecondDerivative
 from .._autograd.switches import twice_differentiable
 from .._batch.rows import as_tensor
-from .._closures.mistakes import UNDEFINED
 from .._objectives.base import Objective
 from .._objectives.point import Point
 from .covariance import Inverse, from_hessian, on_host, spectrum
@@ -110,12 +109,8 @@ def _probe(
 
 def _evaluate(objective: Objective, x: Tensor) -> tuple[Tensor, Tensor]:
     """Return the losses and the gradients at ``x`` on the host, with NaN where undefined."""
-    try:
-        loss, gradient = objective.evaluate(x.clone())
-        return as_tensor(loss, len(x)).double(), on_host(gradient())
-    except UNDEFINED:
-        undefined = torch.full_like(on_host(x), math.nan)
-        return undefined[:, 0], undefined
+    loss, gradient = objective.evaluate(x.clone())
+    return as_tensor(loss, len(x)).double(), on_host(gradient())
 
 
 def _gradients(point: Point, hessian: Tensor, axes: Tensor, move: Move) -> tuple[Tensor, Tensor]:

@@ -17,7 +17,6 @@ from torch import Tensor
 from .._autograd.graph import probe_vector
 from .._autograd.switches import twice_differentiable
 from .._autograd.tape import Tape
-from .._closures.mistakes import UNDEFINED
 from .._least_squares.assembly import Storage
 from .._least_squares.jacobians.routes import Block
 from .._least_squares.linearization import DenseJacobian, Linearization, Terms
@@ -209,10 +208,7 @@ class SquaresCheck:
 
     def _call(self, move: Move, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return ``_observe`` of a real call at ``x``, or NaN if that fails or has other terms."""
-        try:
-            tape = move.objective.record_loss(x)
-        except UNDEFINED:
-            tape = None
+        tape = move.objective.record_loss(x)
         blocks = None if tape is None else self._squares.linear.terms.find_in(tape, 1.0)
         if blocks is None or not all(block.residuals.requires_grad for block in blocks):
             return math.nan * move.of(self._at_fit[0]), math.nan * x

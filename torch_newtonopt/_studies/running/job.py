@@ -13,6 +13,7 @@ from torch import Tensor
 from ..._batch.expanded import rows_of_data
 from ..._batch.rows import Column, as_tensor, for_each, quietly
 from ..._closures.diagnostics import Diagnostics
+from ..._closures.mistakes import is_undefined
 from ..._closures.modes import CallerModes
 from ..._loop.method import Method
 from ..._loop.stopping import Goal
@@ -135,7 +136,9 @@ class Job:
         def loss_or_nan(x: Tensor, *own: Tensor) -> Tensor:
             try:
                 return loss(x, *own)
-            except (ArithmeticError, torch.linalg.LinAlgError):  # type: ignore[attr-defined]
+            except Exception as error:
+                if not (isinstance(error, ArithmeticError) or is_undefined(error)):
+                    raise
                 return x.new_tensor(math.nan)
 
         fn = loss_or_nan if len(starts) == 1 else loss

@@ -4,6 +4,7 @@ The starts run as a batch under ``vmap`` if it can run the loss, else as a batch
 loss, else one by one. The size of the loss's graph decides how many starts fit in one chunk.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -18,6 +19,7 @@ from ..._autograd.graph import survey
 from ..._batch.expanded import compact
 from ..._batch.records import take
 from ..._batch.rows import Column, as_tensor
+from ..._closures.mistakes import is_outside_domain
 from ..._devices import chunk_for
 from ..._least_squares.squares.terms import live_squares
 from ..._objectives.function import over_starts
@@ -146,7 +148,8 @@ def _with_accepted_data(job: Job, starts: Tensor, each: tuple[Any, ...]) -> Job:
         row = sample_rows(variant, starts, 1)
         trial, start = variant.part(row).private(), take(starts, row)
         try:
-            trial.objective(start).point(start.flatten(1))
+            if math.isnan(trial.objective(start).point(start.flatten(1)).loss):
+                _check_domain(variant.private(), starts)
             if trial.problem.success is not None:
                 trial.passes(start)
         except Exception as error:
@@ -162,6 +165,23 @@ def _with_accepted_data(job: Job, starts: Tensor, each: tuple[Any, ...]) -> Job:
     if isinstance(cause, AttributeError | TypeError) and job.problem.on_module() and has_data:
         add_note(cause, f"To read what forward stores on the module, {REMEDY}.")
     raise cause
+
+
+def _check_domain(job: Job, starts: Tensor) -> None:
+    """Raise torch's complaint if every start lies outside the domain of a function in the loss.
+
+    The cause is then likely in the data, and a study of nothing but failures would not name it.
+    """
+    loss = job.surrounded(job.problem.loss)
+    for row, start in enumerate(starts):
+        try:
+            loss(start.clone().requires_grad_(), *(data[row] for data in job.each))
+        except Exception as error:
+            if is_outside_domain(error):
+                if row == len(starts) - 1:
+                    raise
+                continue
+        return
 
 
 def _data_variants(
