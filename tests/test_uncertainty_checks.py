@@ -340,3 +340,50 @@ def test_refusals_advise_only_what_this_function_can_do(fn, x, error, text):
     with pytest.raises(error, match=text) as caught:
         no.uncertainty(fn, x, kind="nll")
     assert not any(word in str(caught.value) for word in ("max_size", "Levenberg", "BFGS", "Broy"))
+
+
+CENTRING = torch.eye(len(T), dtype=F64) - 1 / len(T)
+REPEATED = {
+    "two terms": lambda f, y: (f - y).square().sum() + nn.functional.mse_loss(f, y),
+    "either sign": lambda f, y: (f - y).square().sum() + 0.3 * (y - f).square().sum(),
+    "broadcast": lambda f, y: (f[:, None] - y[:, None].expand(-1, 3)).square().sum(),
+    "spectrum": lambda f, y: torch.fft.fft(f - y).abs().square().sum(),
+    "two spectra": lambda f, y: (torch.fft.fft(f) - torch.fft.fft(y)).abs().square().sum(),
+}
+
+
+@pytest.mark.parametrize("count", [24, 25])
+@pytest.mark.parametrize("name", REPEATED)
+def test_residuals_that_repeat_others_add_no_degree_of_freedom(name, count):
+    def errors(loss):
+        return no.uncertainty(lambda p: loss(decay(p)[:count], Y[:count]), x).std
+
+    x = no.minimize(lambda p: (decay(p) - Y)[:count].square().sum(), TRUTH).x
+    close(errors(REPEATED[name]), errors(nn.functional.mse_loss))
+
+
+def test_two_sets_of_data_for_one_model_both_count():
+    both = torch.stack((Y, decay(TRUTH) + 0.05 * noise(2, len(T))[1]))
+
+    def in_two_terms(p):
+        return sum((decay(p) - y).square().sum() for y in both)
+
+    x = no.minimize(in_two_terms, TRUTH).x
+    jacobian = torch.autograd.functional.jacobian(decay, x)
+    variance = in_two_terms(x) / (both.numel() - len(x))
+    expected = errors_of(2 * jacobian.T @ jacobian / variance)
+    close(no.uncertainty(in_two_terms, x).std, expected)
+    close(no.uncertainty(lambda p: (decay(p) - both).square().sum(), x).std, expected)
+
+
+def test_a_mean_that_is_removed_from_model_and_data_apart_is_counted():
+    y = 3 + (2 * T).sin() + 0.1 * noise(len(T))
+
+    def apart(p):
+        return (CENTRING @ (p * T).sin() - CENTRING @ y).square().sum()
+
+    def with_intercept(p):
+        return ((p[0] * T).sin() + p[1] - y).square().sum()
+
+    x = no.minimize(with_intercept, [2, 3]).x
+    close(no.uncertainty(apart, x[:1]).std, no.uncertainty(with_intercept, x).std[:1])

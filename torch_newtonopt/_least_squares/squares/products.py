@@ -68,12 +68,12 @@ def product(node: Node) -> Reader | None:
 def _affine_sources(edge: Edge) -> list[Edge]:
     """Return the tensors that the one at ``edge`` is an affine function of, nearest first."""
     chain = [edge]
-    while _is_affine(chain[-1]):
+    while is_affine(chain[-1]):
         chain += inputs(chain[-1][0])
     return chain
 
 
-def _is_affine(edge: Edge) -> bool:
+def is_affine(edge: Edge) -> bool:
     """Return whether the tensor at ``edge`` is affine in its one operand.
 
     A selection counts only if it drops nothing, as ``[:, 0]`` of a column. Otherwise each product
