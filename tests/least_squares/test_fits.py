@@ -95,6 +95,40 @@ def test_a_parameter_without_effect_does_not_run_off(start, dtype, method):
     assert study.x[:, 2].abs().max() < 10
 
 
+CENTRING = torch.eye(47, dtype=F64) - 1 / 47
+WITHOUT_EFFECT = {
+    "mean": lambda f, c, y: ((r := f + c - y) - r.mean()).square().sum(),
+    "matrix": lambda f, c, y: (CENTRING.to(y) @ (f + c - y)).square().sum(),
+    "form": lambda f, c, y: (r := f + c - y) @ CENTRING.to(y) @ r,
+    "ratio": lambda f, c, y: (f * c / c - y).square().sum(),
+}
+
+
+@pytest.mark.parametrize("dtype", [F32, F64])
+@pytest.mark.parametrize("name", WITHOUT_EFFECT)
+def test_a_column_of_roundings_is_held_and_has_no_finite_error(name, dtype):
+    t = torch.linspace(0, 3, 47, dtype=dtype)
+    y = (2 * (-t).exp() + 0.01 * noise(47)).to(dtype)
+
+    def loss(p):
+        return WITHOUT_EFFECT[name](p[0] * (-p[1] * t).exp(), p[2], y)
+
+    def without_it(p):
+        return loss([p[0], p[1], 1.0])
+
+    starts = (0.5 + noise(12, 3).abs() / 2).to(dtype)
+    best, study = no.minimize(without_it, starts[0, :2]), no.multistart(loss, starts)
+    alone = [no.minimize(loss, start) for start in starts[:4]]
+    for result in (*alone, *(study[i] for i in range(12))):
+        assert result.success
+        assert result.x[:2].tolist() == pytest.approx(best.x.tolist(), rel=1e-3)
+        assert 0 < result.x[2] < 5
+    with pytest.warns(UserWarning, match=r"do not determine x\[2\]"):
+        errors = no.uncertainty(loss, alone[0].x).std.tolist()
+    expected = no.uncertainty(without_it, best.x).std.tolist()
+    assert errors == pytest.approx([*expected, torch.inf], rel=1e-2)
+
+
 @pytest.mark.parametrize("turn", [(0.8, 0.2, -0.4, 0.3), (1, 0, 0, 0)])
 @pytest.mark.parametrize("dtype", [F32, F64])
 @pytest.mark.parametrize("level", [0, 1e-6, 0.01, 0.3])

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from enum import Enum, auto
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from .._devices import truths, widest
 from .._memory import is_out_of_memory
 from .jacobians.choice import IN_HALF, disagree
 from .jacobians.factored import FactoredJacobian
+from .jacobians.idle import only_rounding, suspects
 from .jacobians.layout import Layouts
 from .jacobians.routes import Block, Diagonal, Route
 from .linearization import DenseJacobian, Linearization, Terms
@@ -66,12 +68,17 @@ def assemble(
         total = jacobian.transposed_times(terms.join(probes, zeros))
         return sum((route.product(slopes[i], probes[i]) for i, route in penalties), total)
 
-    wrong, explains_gradient = _check(blocks, product, columns, sign, dtype)
+    wrong, explains_gradient, doubtful = _check(blocks, product, columns, sign, dtype)
     if wrong and dtype is torch.float32 and tape.x.dtype is torch.float64:
         # The routes may be right, and the derivatives only beyond the range of float32.
         return assemble(terms, blocks, sign, Storage.FACTORS, layouts)
     if replaceable := [i for i in wrong if not routes[i].plain]:
         raise RouteFailed(replaceable)
+    idle = None
+    if doubtful is not None and isinstance(jacobian, DenseJacobian):
+        idle = doubtful & only_rounding(blocks, columns)
+        jacobian = DenseJacobian(jacobian.matrix.masked_fill(idle.unsqueeze(1), 0))
+        columns = diagonal.where(idle, columns)
     return Linearization(
         terms=terms,
         jacobian=jacobian,
@@ -82,6 +89,7 @@ def assemble(
         loss=sign * tape.loss().to(zeros),
         partial=tape.partial,
         explains_gradient=explains_gradient,
+        idle=idle,
     )
 
 
@@ -120,14 +128,20 @@ def _gradient_seed(block: Block) -> Tensor:
     return block.residuals.detach() * factors
 
 
+class _Findings(NamedTuple):
+    wrong: list[int]  # the terms whose rows are wrong
+    explains_gradient: bool  # the rows give the known gradient
+    doubtful: Tensor | None  # a mask of the columns that may be only rounding, if there are any
+
+
 def _check(
     blocks: list[Block],
     product: Callable[[list[Tensor]], Tensor],
     columns: Tensor,
     sign: float,
     kept_as: torch.dtype,
-) -> tuple[list[int], bool]:
-    """Return the terms whose rows are wrong, and whether the rows explain the known gradient.
+) -> _Findings:
+    """Compare the rows with autograd.
 
     ``product`` gives our ``Jᵀv`` from one part of ``v`` for each term. With the weighted residuals
     as ``v``, that is the gradient of the squares. It is compared with the gradient of the loss,
@@ -151,15 +165,18 @@ def _check(
         alone = [v if j == i else torch.zeros_like(other) for j, other in enumerate(probes)]
         return bool(differs(product(alone), block.pull(v), usual))
 
-    total = product(probes)
+    total, eps = product(probes), torch.finfo(computed_as).eps
     if (gradient := tape.gradient) is not None:
-        mismatch = differs(total, gradient if sign > 0 else -gradient, size)
+        true = gradient if sign > 0 else -gradient
+        mismatch, doubtful = differs(total, true, size), suspects(columns, total, true, size, eps)
         # Only a closure can set entries of its gradient to zero, and a batch has no closure.
         zeroed = not tape.batched and ((gradient == 0) & (total != 0)).any()
-        is_mismatch, is_zeroed = truths([mismatch, zeroed])
+        is_mismatch, is_zeroed, in_doubt = truths([mismatch, zeroed, doubtful.any()])
         if not is_mismatch:
-            return [], not is_zeroed
+            return _Findings([], not is_zeroed, doubtful if in_doubt else None)
     seeds = [(v * b.scales).to(b.residuals.dtype) for b, v in zip(blocks, probes, strict=True)]
-    if not differs(total, tape.pull([block.residuals for block in blocks], seeds), size):
-        return [], False
-    return [i for i, block in enumerate(blocks) if is_wrong(i, block)], False
+    true = tape.pull([block.residuals for block in blocks], seeds)
+    doubtful = suspects(columns, total, true, size, eps)
+    is_mismatch, in_doubt = truths([differs(total, true, size), doubtful.any()])
+    wrong = [i for i, block in enumerate(blocks) if is_mismatch and is_wrong(i, block)]
+    return _Findings(wrong, False, doubtful if in_doubt else None)

@@ -105,3 +105,4 @@ class Linearization:
     network: bool = False  # the loss has hidden layers
     explains_gradient: bool = True  # the squares account for the gradient that the user's code gave
     still: Tensor | None = None  # a mask of the parameters whose gradient that code sets to zero
+    idle: Tensor | None = None  # a mask of the columns that were only rounding, and are now zero

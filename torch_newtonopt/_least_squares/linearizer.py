@@ -25,6 +25,7 @@ from .._batch.rows import (
     for_each,
     index,
     indices,
+    mask,
     not_,
 )
 from .._devices import put_rows
@@ -35,6 +36,7 @@ from .._result import Term
 from .advice import RedrawCheck, SlowRunHint
 from .audit import Audit
 from .balance import traces
+from .jacobians.idle import IdleParameters
 from .linearization import DenseJacobian, Linearization, Terms
 from .model import Model, Request, with_solver
 from .ranks import shared_model
@@ -64,7 +66,7 @@ class _Outline(NamedTuple):
     def of(cls, model: Model) -> "_Outline":
         dense = isinstance(model.jacobian, DenseJacobian)
         small = model.terms.m * model.columns.shape[1] <= _COMPILED_VALUES
-        compilable = dense and small and model.still is None
+        compilable = dense and small and model.still is None and model.idle is None
         solver = type(model.system)
         return cls(model.terms, solver, model.partial, model.regime, model.side, compilable)
 
@@ -115,6 +117,7 @@ class Linearizer:
         self._tape_ids: Column | None = None  # the starts that the tape is for
         self._kept: _Kept | None = None
         self._first: Point | None = None  # where this step began
+        self._idle = IdleParameters()
 
     @classmethod
     def for_run(cls, cache: dict[str, Any]) -> "Linearizer":
@@ -170,6 +173,9 @@ class Linearizer:
     def receive(self, tape: Tape | None, ids: Column | None) -> None:
         self._tape, self._tape_ids = tape, ids
 
+    def idle(self, ids: Column | None) -> Tensor | None:
+        return self._idle.mask(ids)
+
     def needs_tape(self, objective: Objective) -> bool:
         """Return whether the next model needs a graph, since no compiled code gives it."""
         outline = self._lasting.outline
@@ -193,6 +199,10 @@ class Linearizer:
             model = self._fresh(objective, point, not_(known), request)
             if model is not None and old is not None:
                 model = _merged(model, index(indices(known), point.x), old)
+        # A parameter that has had an effect may have lost it on a saddle, and must stay free.
+        for columns in (None if model is None else model.columns, state.largest_columns):
+            if columns is not None:
+                self._idle.keep_only(ids, columns)
         if model is not None and model.lasting:
             self._kept = _Kept(ids, point.x, model)
         return model
@@ -270,6 +280,9 @@ class Linearizer:
 
         if objective.ranks is None:
             model = self._model(use_tape(), request)
+            if model.idle is not None and not (model.partial or model.network):
+                idle = model.idle if rows is None else take(model.idle, rows)
+                self._idle.add(objective.counters.ids, idle & mask(needed, idle))
             return model if rows is None else _some_starts(model, rows)
         model = shared_model(
             lambda: self._linearization(_defined(use_tape()), request),

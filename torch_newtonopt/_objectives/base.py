@@ -58,7 +58,7 @@ class Objective(ABC):
 
     @abstractmethod
     def held(self, point: Point) -> Tensor | None:
-        """Return the mask of the variables that constraints hold, or None without constraints."""
+        """Return the mask of the variables that constraints hold or that are idle, or None."""
 
     @abstractmethod
     def record(self, x: Tensor) -> Graph:

@@ -34,6 +34,9 @@ class TapeReader(Protocol):
     def needs_tape(self, objective: Objective) -> bool:
         """Return whether the next graph is needed, so that compiled code would save no call."""
 
+    def idle(self, ids: Column | None) -> Tensor | None:
+        """Return a mask of those starts' parameters whose derivatives are only rounding, if any."""
+
 
 class PlainObjective(Objective):
     """The innermost objective. A subclass supplies ``call`` and the two ways to record a call."""
@@ -87,7 +90,10 @@ class PlainObjective(Objective):
         return Point(x, loss, grad, size, single=bool(self.diagnostics.single)), values
 
     def held(self, point: Point) -> Tensor | None:
-        return point.held
+        idle = None if self.reader is None else self.reader.idle(self.counters.ids)
+        if idle is None or point.held is None:
+            return point.held if idle is None else idle
+        return point.held | idle
 
     @property
     def ranks(self) -> Ranks | None:

@@ -44,7 +44,7 @@ class Projected(Wrapper):
         self._closure = closure
 
     def held(self, point: Point) -> Tensor | None:
-        return point.grad == 0 if self.diagnostics.projects else point.held
+        return point.grad == 0 if self.diagnostics.projects else super().held(point)
 
     def measured(
         self, x: Tensor, loss: Number, grad: Tensor, *more: Measured

@@ -94,7 +94,8 @@ def _of_squares(
     saddle = torch.zeros_like(refuted)
     if point.x.shape[1] <= _LARGEST_HESSIAN:  # JᵀJ cannot show a saddle
         hessian = autograd_hessian(objective, point.x)
-        saddle = is_saddle(hessian, held, point.eps)
+        if (saddle := is_saddle(hessian, held, point.eps)).any():
+            saddle = is_saddle(hessian, held | squares.idle(), point.eps)
         near = wanted & (noise.count > inverse.rank) & ~_is_far(inverse, noise)
         refuted |= near & behave_as_lengths(squares.residuals, hessian, inverse.axes)
     found = Checked(inverse, refuted, saddle)

@@ -18,6 +18,7 @@ from .._autograd.graph import probe_vector
 from .._autograd.switches import twice_differentiable
 from .._autograd.tape import Tape
 from .._least_squares.assembly import Storage
+from .._least_squares.jacobians.idle import only_rounding
 from .._least_squares.jacobians.routes import Block
 from .._least_squares.linearization import DenseJacobian, Linearization, Terms
 from .._least_squares.router import Router
@@ -54,6 +55,11 @@ class SumOfSquares:
         """The length of each column of ``J`` times its parameter, which rounding scales with."""
         scaled = self.jacobian * self.point.x.unsqueeze(1)
         return on_host(torch.linalg.vector_norm(scaled, dim=1))
+
+    def idle(self) -> Tensor:
+        """Return a mask of the parameters whose derivatives are nothing but rounding."""
+        columns = self.linear.columns
+        return (columns == 0) & only_rounding(self.blocks, columns)
 
     def last_step(self) -> Tensor:
         """Return the length ``‖J d‖`` of the Newton step ``d`` that a converged fit may leave."""
