@@ -25,7 +25,6 @@ _RENAMED_IN_4: dict[str, dict[str, str | None]] = {
         "misfit": "largest_residual_norm",
         "typical": "squared_sizes",
         "refuted": "retry_above",
-        "waiting": None,  # it held for one iteration
         "mirrors": "reflectors",
         "informed": "has_pair",
         "s_size": "s_norm",
