@@ -20,6 +20,11 @@ SHORT_FORMULA = 4
 # terms in another order each time.
 LONG_SUM = 16
 
+# A move below the first share of a parameter's size is not worth making. One below the second
+# counts as convergence, if the loss cannot show its effect.
+NEGLIGIBLE_MOVE = {torch.float32: 1e-7, torch.float64: 1e-12}
+SMALL_MOVE = {torch.float32: 1e-3, torch.float64: 1e-7}
+
 # The relative difference up to which two exact routes to one derivative agree. The value for
 # float32 leaves room for autocast.
 DERIVATIVE_TOLERANCE = {torch.float32: 2e-2, torch.float64: 1e-7}

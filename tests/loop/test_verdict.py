@@ -98,6 +98,24 @@ def test_a_plateau_is_no_minimum_but_a_flat_or_unused_parameter_is_harmless(meth
     assert no.minimize(lambda x: 1 + x[0] ** 8 + 0 * x[1], [1.3, 2], method).success
 
 
+def peak_misfit(p):
+    t = torch.linspace(0, 1, 60, dtype=F64)
+    readings = (-(((t - 0.5) / 0.15) ** 2)).exp() + 0.2
+    return (p[0] * (-(((t - p[1]) / p[2]) ** 2)).exp() + p[3] - readings).square().sum()
+
+
+@pytest.mark.parametrize("method", [no.LevenbergMarquardt, no.Broyden, no.TruncatedNewton])
+def test_a_peak_that_has_left_the_data_is_no_success(method):
+    torch.manual_seed(0)
+    starts = tensor(0, -0.2, 0.1, 0) + tensor(2, 1.4, 0.2, 1) * torch.rand(100, 4, dtype=F64)
+    study = no.multistart(peak_misfit, starts, method, max_iter=100)
+    constant = no.minimize(lambda c: peak_misfit(torch.cat((tensor(0, 0, 1), c))), [0.0]).loss
+    left = (study.loss - constant).abs() < 1e-7 * constant
+    assert left.sum() >= 10
+    assert not study.success[left].any()
+    assert study.success[study.loss < 1e-20].all()
+
+
 @pytest.mark.parametrize("method", [no.Broyden, no.LBFGS])
 def test_a_loss_that_vanishes_at_infinity_converges(method):
     torch.manual_seed(0)

@@ -27,16 +27,12 @@ from .._batch.rows import (
     where,
 )
 from .._objectives.point import Point, rounding_noise
-from .._rounding import LONG_SUM, SHORT_FORMULA
+from .._rounding import LONG_SUM, NEGLIGIBLE_MOVE, SHORT_FORMULA, SMALL_MOVE
 from .model import Model
 from .ranks import SharedJacobian
 from .solvers.direct import Triangular
 from .state import LevenbergMarquardtMemory as Memory
 
-# A step below the first share of a parameter's size is not worth taking. One below the second
-# counts as converged if no further decrease can be had.
-_NEGLIGIBLE = {torch.float32: 1e-7, torch.float64: 1e-12}
-_SMALL = {torch.float32: 1e-3, torch.float64: 1e-7}
 # A stalled run cannot be expected to find a decrease below these multiples of the loss's rounding:
 # by the whole step, and by the step of one parameter alone.
 _HIDDEN_DECREASE, _HIDDEN_DECREASE_OF_ONE = 1e3, 1e2
@@ -102,7 +98,7 @@ def rounding_limits(point: Point, model: Model, memory: Memory) -> RoundingLimit
         vanished,
         torch.fmin(values, without_offsets(effects, memory) / lengths),
         eps * values,
-        _NEGLIGIBLE[point.precision],
+        NEGLIGIBLE_MOVE[point.precision],
     )
 
 
@@ -156,7 +152,7 @@ def judge(
         least = least.amax(1, keepdim=True).expand_as(least)
     d = model.system.factor(fixed_diagonal, least, thorough=True).solve(g)
     twice_decrease, beyond_small, beyond_negligible = read(
-        inner(g, d), limits.excess(d, _SMALL[dtype]), limits.excess(d)
+        inner(g, d), limits.excess(d, SMALL_MOVE[dtype]), limits.excess(d)
     )
     decrease, small = magnitude(0.5 * twice_decrease), beyond_small <= 0
     settled = (beyond_negligible <= 0) | limits.vanished

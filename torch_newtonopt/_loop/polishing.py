@@ -5,7 +5,7 @@ estimates the way that is left. The Hessian only proposes that step: real losses
 decide whether it is taken. The steps end in one of four ways.
 
 converged           The step is negligible, or it fails while rounding explains what it promised.
-stalled             It fails although it promised more, or it leads on to infinity.
+stalled             It fails although it promised more, or it leads to infinity or to a plateau.
 running             The steps do not shrink, but they lower the loss: the minimum is far away.
 evaluation limit    ``max_eval`` is used up.
 """
@@ -44,18 +44,16 @@ from .._curvature.newton_step import NewtonStep, newton_step
 from .._objectives.base import Objective
 from .._objectives.point import Point, rounding_noise
 from .._result import CODES, RUNNING, Status
-from .._rounding import LONG_SUM, SHORT_FORMULA
+from .._rounding import LONG_SUM, NEGLIGIBLE_MOVE, SHORT_FORMULA, SMALL_MOVE
 from .convergence import running_away
+from .plateau import on_plateau
 
-# A move below the first share of a parameter's size is not worth making. One below the second ends
-# the steps if the loss cannot show its effect.
-_NEGLIGIBLE = {torch.float32: 1e-7, torch.float64: 1e-12}
-_SMALL = {torch.float32: 1e-3, torch.float64: 1e-7}
 _HIDDEN = 1e3  # times the rounding of the loss: a decrease that its cancelling terms may hide
 # A loss that tends to zero can always fall by a share of itself. It has got there at this power of
 # eps times the first loss, where residuals have one and a half times the digits of the dtype.
 _VANISHED = 3
 _CREEP = 1e-8  # of the loss: a smaller gain is that of saturated units, and no reason to go on
+_WANDERED = 10  # the factor by which a parameter grows in a step that has lost its bearings
 _LARGE_GRADIENT = 1 / 4  # the power of eps, times the loss, above which a gradient is tried too
 # Toward a minimum each step is below this share of the last, and toward infinity it is not.
 _SHRINKING, _MOST_SLOW_STEPS, _MOST_STEPS = 0.8, 2, 12
@@ -80,7 +78,21 @@ class Origin:
 class Polished:
     point: Point
     status: Number
-    on_plateau: Flag = False
+    refuted: Flag = False  # real losses have shown that the first point is no minimum
+
+
+@dataclass
+class _Landing:
+    """The point that is tested for a plateau, with its Newton step."""
+
+    point: Point
+    newton: NewtonStep
+
+
+@dataclass
+class _End(Polished):
+    landing: _Landing | None = None
+    may_be_plateau: Flag = False
 
 
 @dataclass
@@ -92,30 +104,46 @@ class _Steps:
     length: Number = math.inf  # of the last one, relative to the parameters' sizes
     slow: Number = 0.0  # how many were not much shorter than the one before
     running_away: Flag = False  # the last one
+    landing: _Landing | None = None
 
 
 def polish(objective: Objective, point: Point, origin: Origin) -> Polished:
     """Return where the Newton steps from ``point`` end, and the code of the status there."""
-    ends, steps = Collector(Polished(point, RUNNING), point.x), _Steps(origin, point.loss)
+    end = _to_their_end(objective, point, origin)
+    if end.landing is None:
+        return Polished(end.point, end.status)
+    point, newton = end.landing.point, end.landing.newton
+    inexact = end.may_be_plateau & (newton.level > _rounding_of_x(point, newton))
+    plateau = on_plateau(objective, point, newton, origin.x, _visible(point, newton), inexact)
+    unconfirmed = where(objective.spent(), CODES[Status.EVALUATION_LIMIT], CODES[Status.STALLED])
+    return Polished(end.point, where(plateau, unconfirmed, end.status), end.refuted | plateau)
+
+
+def _to_their_end(objective: Objective, point: Point, origin: Origin) -> _End:
+    """Take Newton steps until the status of every start is known, but for plateaus."""
+    steps = _Steps(origin, point.loss)
+    end, finished = _step(objective, point, steps, last=False)
+    ends = Collector(end, point.x)
     rows: Column | None = None  # the starts that are still stepping, unless all are
-    for count in range(1, _MOST_STEPS + 1):
-        end, finished = _step(objective, point, steps, last=count == _MOST_STEPS)
+    for count in range(2, _MOST_STEPS + 1):
+        if all_(finished):
+            break
         point = end.point
         if any_(finished):
-            ends.put(end, finished, rows)
-            if all_(finished):
-                break
             keep = indices(not_(finished))
             objective, point, steps = objective.take(keep), take(point, keep), take(steps, keep)
             rows = keep if rows is None else rows[keep]
+        end, finished = _step(objective, point, steps, last=count == _MOST_STEPS)
+        if any_(finished):
+            ends.put(end, finished, rows)
     return ends.collect()
 
 
-def _step(objective: Objective, point: Point, steps: _Steps, last: bool) -> tuple[Polished, Flag]:
+def _step(objective: Objective, point: Point, steps: _Steps, last: bool) -> tuple[_End, Flag]:
     """Take one Newton step. Return the point after it, and the starts whose status is now known."""
     origin, x = steps.origin, point.x
     if all_(objective.spent()):
-        return Polished(point, CODES[Status.EVALUATION_LIMIT]), True
+        return _End(point, CODES[Status.EVALUATION_LIMIT], landing=steps.landing), True
     travel, gain = (x - origin.x).abs(), maximum(origin.loss - point.loss, 0.0)
     sizes = torch.maximum(x.abs(), travel)
     calls_before = objective.counters.get("n_eval")
@@ -124,6 +152,7 @@ def _step(objective: Objective, point: Point, steps: _Steps, last: bool) -> tupl
         newton = newton_step(objective, point, travel, gain, idle)
     # Without autograd's second derivatives, the step has taken evaluations that may have run out.
     cut_short = objective.spent() & (objective.counters.get("n_eval") > calls_before + 1)
+    steps.landing = _latest(steps.landing, _Landing(point, newton))
 
     def within(shares: dict[torch.dtype, float], size: Tensor) -> Flag:
         allowed = shares[point.precision] * size + SHORT_FORMULA * point.eps * x.abs()
@@ -132,8 +161,8 @@ def _step(objective: Objective, point: Point, steps: _Steps, last: bool) -> tupl
     vanished = (gain > 0) & (magnitude(point.loss) <= point.eps**_VANISHED * magnitude(origin.loss))
     vanished = vanished & (newton.decrease <= LONG_SUM * point.eps * gain)
     vanished = vanished & not_(steps.running_away)
-    settled = within(_NEGLIGIBLE, torch.minimum(x.abs(), travel))
-    settled = settled | (within(_SMALL, travel) & (newton.decrease <= rounding_noise(point)))
+    settled = within(NEGLIGIBLE_MOVE, torch.minimum(x.abs(), travel))
+    settled = settled | (within(SMALL_MOVE, travel) & (newton.decrease <= rounding_noise(point)))
     settled = ((settled & not_(newton.saddle)) | vanished) & not_(cut_short)
 
     length = numbers((newton.vector.abs() / sizes).nan_to_num_(0.0, math.inf).amax(1))
@@ -146,20 +175,30 @@ def _step(objective: Objective, point: Point, steps: _Steps, last: bool) -> tupl
     steps.running_away = where(moved, running_away(point, new), steps.running_away)
 
     hidden = (newton.decrease <= _hidden_decrease(point, newton)) & not_(steps.running_away)
-    explained = within(_SMALL, sizes) | hidden
+    explained = within(SMALL_MOVE, sizes) | hidden
     gained = steps.first_loss - new.loss > _CREEP * newton.level
     gives_up = not_(moved) | (steps.slow >= _MOST_SLOW_STEPS) | last
     minimum_found = settled | (gives_up & explained & not_(moved & gained))
     new, fell = _down_the_gradient(objective, new, newton, minimum_found & not_(vanished))
     minimum_found, moved, gained = minimum_found & not_(fell), moved | fell, gained | fell
-    suspect = minimum_found & not_(vanished)
-    plateau = _on_plateau(objective, new, newton, origin, suspect)
 
     status = where(moved & gained & not_(steps.running_away), RUNNING, CODES[Status.STALLED])
-    status = where(minimum_found & not_(plateau), CODES[Status.CONVERGED], status)
+    status = where(minimum_found, CODES[Status.CONVERGED], status)
     out_of_calls = objective.spent() & not_(settled)
     status = where(out_of_calls, CODES[Status.EVALUATION_LIMIT], status)
-    return Polished(new, status, plateau), settled | gives_up | out_of_calls
+    refuted = steps.first_loss - new.loss > _hidden_decrease(point, newton)
+    may_be_plateau = (status != RUNNING) & not_(vanished | out_of_calls)
+    end = _End(new, status, refuted, steps.landing, may_be_plateau)
+    return end, settled | gives_up | out_of_calls
+
+
+def _latest(old: _Landing | None, new: _Landing) -> _Landing:
+    """Return the new landing, unless the steps have wandered far off without a visible gain."""
+    if old is None:
+        return new
+    gained = old.point.loss - new.point.loss > _visible(new.point, new.newton)
+    near = flags((new.point.x.abs() <= _WANDERED * old.point.x.abs()).all(1))
+    return select(gained | near, new, old)
 
 
 def _without_effect(
@@ -182,6 +221,11 @@ def _without_effect(
         near = only_where(asked & not_(objective.spent()), point, Objective.point, objective, x)
         idle |= suspects & ((near.grad - point.grad).abs() > _ERRATIC * slopes)
     return idle if idle.any() and not all_(objective.spent()) else None
+
+
+def _visible(point: Point, newton: NewtonStep) -> Number:
+    """Return the least change of the loss that is neither rounding nor creep."""
+    return _CREEP * newton.level + rounding_noise(point)
 
 
 def _rounding_of_x(point: Point, newton: NewtonStep) -> Number:
@@ -253,32 +297,3 @@ def _search(
         length = where(finite(high), shorter, longer)
         going = going & not_((moved | (not backtracks)) & finite(high)) & flags(move.any(1))
     return best, moved
-
-
-def _on_plateau(
-    objective: Objective, point: Point, newton: NewtonStep, origin: Origin, asked: Flag
-) -> Flag:
-    """Return whether some parameters have lost their effect on the loss, as a huge rate does.
-
-    That is so if the loss stays when they travel on as far again, but changes when they go back.
-    """
-    way, least = point.x - origin.x, _CREEP * newton.level + rounding_noise(point)
-    # One that has hardly moved, but has a slope, may have been on its plateau from the start.
-    way = point.x.where((point.grad != 0) & (point.x.abs() > way.abs()), way)
-    faded = (newton.stiffness * way * way <= column(least, way)) & newton.free & (way != 0)
-    inexact = newton.level > _rounding_of_x(point, newton)
-    plateau = asked & inexact & flags(faded.any(1))
-
-    def change(sign: int) -> Number:
-        x = point.x + sign * way * faded
-        asked_now = plateau & not_(objective.spent())
-        return only_where(asked_now, point.loss, _loss_at, objective, x) - point.loss
-
-    if any_(plateau):
-        plateau = plateau & (change(1) <= least)
-        plateau = plateau & (objective.spent() | not_(magnitude(change(-1)) <= least))
-    return plateau
-
-
-def _loss_at(objective: Objective, x: Tensor) -> Number:
-    return objective.evaluate(x)[0]

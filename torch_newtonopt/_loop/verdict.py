@@ -40,7 +40,7 @@ def examine(
     status = where((status == RUNNING) & (claimed.status == stalled), stalled, status)
     nowhere = status == stalled
     if method.rule.linearizes:  # its own test has more digits than a Newton step that fails
-        status = where(nowhere & not_(end.on_plateau), claimed.status, status)
+        status = where(nowhere & not_(end.refuted), claimed.status, status)
     end = select(nowhere, as_claimed, end)  # steps that lead nowhere are not taken
     final = where(asked & (status != CODES[Status.EVALUATION_LIMIT]), status, RUNNING)
 
