@@ -116,6 +116,18 @@ def test_a_peak_that_has_left_the_data_is_no_success(method):
     assert study.success[study.loss < 1e-20].all()
 
 
+@pytest.mark.parametrize("method", [no.LevenbergMarquardt, *NEWTON_LIKE])
+def test_a_step_that_begins_outside_the_data_is_no_success(method):
+    t = torch.linspace(0.02, 1, 50, dtype=F64)
+
+    def curve(p):
+        return p[0] * ((t - p[1]) / p[2]).sigmoid() + p[3]
+
+    readings = curve(tensor(1, 0.5, 0.05, 0.2))
+    result = no.minimize(lambda p: (curve(p) - readings).square().sum(), [0.3, 2, 0.01, 2], method)
+    assert result.success == (result.loss < 1e-20)
+
+
 @pytest.mark.parametrize("method", [no.Broyden, no.LBFGS])
 def test_a_loss_that_vanishes_at_infinity_converges(method):
     torch.manual_seed(0)

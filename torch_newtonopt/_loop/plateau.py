@@ -5,6 +5,8 @@ has left the data. The loss then stays when they travel on as far again, but cha
 back. At a flat minimum it rises both ways, and for a parameter that is unused it stays both ways.
 """
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -26,8 +28,7 @@ def on_plateau(
     x, way = point.x, point.x - x0
     # One that has hardly moved, but has a slope, may have been on its plateau from the start. Its
     # way is counted from zero.
-    from_zero = (point.grad != 0) & (x.abs() > way.abs())
-    way = x.where(from_zero, way)
+    way = x.where((point.grad != 0) & (x.abs() > way.abs()), way)
     faded = (newton.stiffness * way * way <= column(least, way)) & newton.free & (way != 0)
     if not any_(flat := asked & flags(faded.any(1))):
         return False
@@ -43,9 +44,25 @@ def on_plateau(
     again = rises & flags(onward.any(1) & (onward != faded).any(1))
     flat = (flat & not_(rises)) | (again & (change(again, onward, x + way) <= least))
     unused = flat
-    for back in (x0, x0.masked_fill(from_zero, 0)):
-        unused = unused & (magnitude(change(unused, faded, back)) <= least)
+    for back in _ways_back(x0, faded):
+        if not any_(unused := unused & (magnitude(change(unused, faded, back)) <= least)):
+            break
     return flat & (objective.spent() | not_(unused))
+
+
+def _ways_back(x0: Tensor, faded: Tensor) -> Iterator[Tensor]:
+    """Yield ``x0``, and then ``x0`` with parts of the ``faded`` entries set to zero.
+
+    The zeros serve a run that began on its plateau. With its height at zero too, a peak would not
+    show that its centre is among the data. So the entries are numbered, and split by each binary
+    digit: any two of them part at some digit.
+    """
+    yield x0
+    numbers = faded.cumsum(1)
+    for digit in range(int(numbers.max()).bit_length()):
+        odd = numbers // 2**digit % 2 == 1
+        yield x0.masked_fill(faded & odd, 0)
+        yield x0.masked_fill(faded & ~odd, 0)
 
 
 def _loss_at(objective: Objective, x: Tensor) -> Number:
