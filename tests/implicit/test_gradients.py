@@ -234,3 +234,41 @@ def test_a_custom_backward_is_used_only_if_it_has_a_derivative():
     assert gradcheck(lambda a: solution(Cosh, a), variable(1.0))
     with pytest.raises(RuntimeError, match="needs second derivatives"):
         solution(CoshWithoutCurvature, variable(1.0)).sum().backward()
+
+
+@pytest.mark.parametrize("n", [3, 1200])
+def test_a_curved_valley_of_minima_is_named(n):
+    a = variable(2.0)
+    start = (1 + draws(n) / 5) / n**0.5
+    result = no.minimize(lambda x: (x @ x).cosh() - a * (x @ x) + 1e4, start, no.LBFGS)
+    assert result.success
+    with pytest.warns(UserWarning, match="singular"):
+        grad(result.x[0], a)
+
+
+@pytest.mark.parametrize(
+    ("loss", "options"),
+    [
+        (lambda x, a: ((x - a) ** 2 / 2 + x.abs()).sum(), {}),
+        (lambda x, a: (x.exp() - a * x).sum(), {"grad_tol": 0.5}),
+        (lambda x, a: nn.functional.softplus(-a * x).sum(), {}),
+    ],
+    ids=["kink", "loose tolerance", "minimum at infinity"],
+)
+def test_a_converged_point_that_is_not_stationary_is_named(loss, options):
+    a = variable([0.3, 2.0])
+    result = no.minimize(loss, [0.0, 0.0], args=a, **options)
+    assert result.success
+    with pytest.warns(UserWarning, match="not stationary|singular"):
+        grad(result.x.sum(), a)
+
+
+def test_a_tensor_that_only_some_ends_of_a_study_read_gets_its_gradient():
+    a = variable(2.0)
+
+    def loss(x):
+        return ((x - a) ** 2 if x.item() > 0 else (x + 2) ** 2).sum()
+
+    with pytest.warns(UserWarning, match="one by one"):
+        study = no.multistart(loss, [[-1.0], [3.0]])
+    assert_close(grad(study.x.sum(), a)[0], torch.ones_like(a))

@@ -32,8 +32,9 @@ from .._result import Status
 from .._rounding import DIFFERENCE_TOLERANCE, within_tolerance
 from .._subclasses import as_plain
 from .._warn import warn
+from .premises import failed_premises
 from .reads import Recording, record
-from .systems import ByProducts, Dense, system_of
+from .systems import System, system_of
 from .tensor import as_solution
 
 _LISTED = 5  # starts in a warning
@@ -42,6 +43,7 @@ _REMEDY = "If the solution is meant as a constant, detach it, or solve under tor
 
 def differentiable(
     program: Program,
+    starts: Tensor,
     x: Tensor,
     statuses: Sequence[Status],
     multipliers: Tensor,
@@ -69,7 +71,8 @@ def differentiable(
         recording = record(lagrangian, torch.cat((x, multipliers), dim=1)[rows])
         if not (recording.sources or bounds):
             return x
-        conditions = _Conditions(program.part(rows), recording, rows, statuses, n)
+        sizes = x.abs().maximum(sizes_of(starts.reshape(x.shape)))[rows]
+        conditions = _Conditions(program.part(rows), recording, rows, statuses, sizes)
         conditions.check_custom_backward(lagrangian)
     sources = [as_plain(source) for source in (*recording.sources, *bounds)]
     return as_solution(_Solution.apply(x, conditions, *sources))
@@ -88,8 +91,9 @@ class _Conditions:
         recording: Recording,
         rows: Tensor,
         statuses: Sequence[Status],
-        n: int,
+        sizes: Tensor,
     ) -> None:
+        self._sizes, n = sizes, sizes.shape[1]
         self._stand_ins, self._rows, self._statuses = recording.stand_ins, rows, statuses
         self._z, self._n, self._box = recording.point, n, program.box
         self._failure: str | None = None  # why there is no second derivative
@@ -137,8 +141,13 @@ class _Conditions:
             self._failure = "autograd's Hessian disagrees with differences of the gradient"
 
     @cached_property
-    def _system(self) -> Dense | ByProducts:
+    def _system(self) -> System:
         return system_of(self._graph, self._free, self._n, torch.finfo(self._precision).eps)
+
+    @cached_property
+    def _failed_premises(self) -> tuple[Tensor, Tensor]:
+        eps = torch.finfo(self._precision).eps
+        return failed_premises(self._graph, self._system, self._sizes, eps)
 
     def pull_back(self, v: Tensor, bounds: int) -> list[Tensor | None]:
         """Return ``vᵀ dx/dθ`` for each source, and None for each of so many bounds."""
@@ -147,14 +156,15 @@ class _Conditions:
         try:
             if self._failure is not None:
                 raise NoSecondDerivative(self._failure)
-            u, singular = self._system.solve(own)
+            u, unsolved = self._system.solve(own)
+            moving, singular = self._failed_premises
             gradients = self._through_the_gradient(-u)
         except NoSecondDerivative as error:
             raise RuntimeError(
                 "the gradient through a solution needs second derivatives of the function that was "
                 f"minimized, and it has none ({error}). {_REMEDY}"
             ) from error
-        self._warn(used, singular, bool(bounds and self._held.any()))
+        self._warn(used, moving, singular | unsolved, bool(bounds and self._held.any()))
         return [*gradients, *[None] * bounds]
 
     def _through_the_gradient(self, seed: Tensor) -> Sequence[Tensor | None]:
@@ -165,7 +175,9 @@ class _Conditions:
             gradient, self._stand_ins, seed, retain_graph=True, materialize_grads=True
         )
 
-    def _warn(self, used: Tensor, singular: Tensor, on_a_variable_bound: bool) -> None:
+    def _warn(
+        self, used: Tensor, moving: Tensor, singular: Tensor, on_a_variable_bound: bool
+    ) -> None:
         """Name what makes the gradient untrue, in the fits whose solution is ``used``."""
         statuses = self._statuses
         unfinished = [i for i in used.nonzero()[:, 0].tolist() if statuses[i] != Status.CONVERGED]
@@ -175,10 +187,18 @@ class _Conditions:
                 f"the run has not converged{self._where(unfinished)} ({reasons}), so the gradient "
                 f"through its solution is not the true one. {_REMEDY}"
             )
-        if rows := self._rows[singular & used[self._rows]].tolist():
+        used = used.index_fill(0, self._rows.new_tensor(unfinished), False)[self._rows]
+        if rows := self._rows[moving & used].tolist():
+            warn(
+                f"the loss is not stationary at the solution{self._where(rows)}, so the gradient "
+                "through it is not the true one. State a kink, as of abs or max, by bounds or "
+                "constraints, tighten a loose tolerance, and add a weight_decay if the minimum is "
+                f"at infinity. {_REMEDY}"
+            )
+        if rows := self._rows[singular & used].tolist():
             warn(
                 f"the Hessian at the solution is singular, nearly so or not finite"
-                f"{self._where(rows)}, so the gradient through the solution leaves out the "
+                f"{self._where(rows)}, so the gradient through the solution is arbitrary in the "
                 f"directions that the loss does not determine: add a weight_decay. {_REMEDY}"
             )
         if on_a_variable_bound:

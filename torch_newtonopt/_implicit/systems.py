@@ -10,6 +10,7 @@ only their multipliers open, and not ``x``.
 
 import math
 from collections.abc import Callable
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -27,7 +28,21 @@ _UNSEEN = 0.03  # of an entry of p: a residual below this has no room for a part
 _MOST_PRODUCTS = 5000  # in one solve
 
 
-def system_of(graph: Graph, free: Tensor, n: int, eps: float) -> "Dense | ByProducts":
+class System(Protocol):
+    """The matrices ``K`` of all fits, ready to be solved with."""
+
+    scales: Tensor  # the diagonal of S
+    singular: Tensor  # a mask of the fits
+    weakest: Tensor  # S A⁻¹ p, in which the directions of least curvature dominate
+
+    def solve(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        """Return ``u``, and the mask of the fits for which it falls short of full accuracy."""
+
+    def roughly_solve(self, v: Tensor) -> Tensor:
+        """Return ``u`` to a digit or two."""
+
+
+def system_of(graph: Graph, free: Tensor, n: int, eps: float) -> System:
     """Return the system of the ``free`` unknowns, of which the first ``n`` are those of ``x``."""
     probe = _random(graph.gradient, torch.Generator().manual_seed(0)) * free
     probe[:, n:] = 0
@@ -70,8 +85,8 @@ class Dense:
         undefined = ~matrix.isfinite().all(2).all(1)
         matrix = matrix.nan_to_num_(0.0, 0.0, 0.0)
         sizes = matrix.abs()
-        self._scales = _equilibrate(lambda s: (sizes * s.unsqueeze(1)).amax(2), free.to(probe), n)
-        matrix = matrix * self._scales.unsqueeze(1) * self._scales.unsqueeze(2)
+        self.scales = _equilibrate(lambda s: (sizes * s.unsqueeze(1)).amax(2), free.to(probe), n)
+        matrix = matrix * self.scales.unsqueeze(1) * self.scales.unsqueeze(2)
         matrix.diagonal(dim1=1, dim2=2).add_(~free)
         self._factors = torch.linalg.lu_factor_ex(matrix)[:2]
         least = eps**_SINGULAR
@@ -80,18 +95,23 @@ class Dense:
         suspects, wanted = matrix[self._suspect], probe[self._suspect].unsqueeze(2)
         self._inverses = torch.linalg.pinv(suspects, atol=least, hermitian=True)
         missed = vector_norm(suspects @ (self._inverses @ wanted) - wanted, dim=(1, 2))
-        self._singular = undefined
-        self._singular[self._suspect] |= missed > _UNSEEN**2
+        self.singular = undefined
+        self.singular[self._suspect] |= missed > _UNSEEN**2
+        self.weakest = self.scales * self._solve_scaled(probe)
 
     def _by_factors(self, b: Tensor) -> Tensor:
         return torch.linalg.lu_solve(*self._factors, b.unsqueeze(2)).squeeze(2)
 
-    def solve(self, v: Tensor) -> tuple[Tensor, Tensor]:
-        """Return ``u``, and the mask of the fits whose matrix is singular."""
-        b = self._scales * v
+    def _solve_scaled(self, b: Tensor) -> Tensor:
         y = self._by_factors(b)
         y[self._suspect] = (self._inverses @ b[self._suspect].unsqueeze(2)).squeeze(2)
-        return self._scales * y, self._singular
+        return y
+
+    def solve(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        return self.roughly_solve(v), torch.zeros_like(self.singular)
+
+    def roughly_solve(self, v: Tensor) -> Tensor:
+        return self.scales * self._solve_scaled(self.scales * v)
 
 
 class ByProducts:
@@ -105,18 +125,24 @@ class ByProducts:
             images = [self._product(scales * _random(probe, draws)) for _ in range(_PROBES)]
             return torch.stack(images).abs().amax(0).nan_to_num(0.0, 0.0)
 
-        self._scales = _equilibrate(row_sizes, free.to(probe), n)
+        self.scales = _equilibrate(row_sizes, free.to(probe), n)
         y, solved = self._minres(probe, probe.new_full((len(probe), 1), _UNSEEN))
-        self._singular = ~(solved & (eps**_SINGULAR * vector_norm(y, dim=1) <= 1))
+        self.singular = ~(solved & (eps**_SINGULAR * vector_norm(y, dim=1) <= 1))
+        self.weakest = self.scales * y
 
     def _product(self, v: Tensor) -> Tensor:
         return self._graph.product(v).where(self._free, 0)
 
     def solve(self, v: Tensor) -> tuple[Tensor, Tensor]:
-        """Return ``u``, and the mask of the fits that are singular, or too nearly so to solve."""
-        b = self._scales * v
-        y, solved = self._minres(b, self._eps**_ACCURACY * vector_norm(b, dim=1, keepdim=True))
-        return self._scales * y, self._singular | ~solved
+        return self._solve_to(self._eps**_ACCURACY, v)
+
+    def roughly_solve(self, v: Tensor) -> Tensor:
+        return self._solve_to(_UNSEEN, v)[0]
+
+    def _solve_to(self, share: float, v: Tensor) -> tuple[Tensor, Tensor]:
+        b = self.scales * v
+        y, solved = self._minres(b, share * vector_norm(b, dim=1, keepdim=True))
+        return self.scales * y, ~solved
 
     def _minres(self, b: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
         """Return the ``y`` that minimizes ``‖A y − b‖``, and who has met the tolerance.
@@ -134,7 +160,7 @@ class ByProducts:
             if not running.any():
                 break
             v = v.where(running, 0)
-            image = self._scales * self._product(self._scales * v) - beta * v_before
+            image = self.scales * self._product(self.scales * v) - beta * v_before
             alpha = (v * image).sum(1, keepdim=True)
             image = image - alpha * v
             beta = vector_norm(image, dim=1, keepdim=True)

@@ -170,6 +170,6 @@ def _with_graph(result: Result, program: Program, start: Start, bounds: list[Ten
     x = start.flatten(result.x)
     multipliers = [program.sign * part.reshape(1, -1) for part in result.multipliers]
     joined = torch.cat([x[:, :0], *multipliers], dim=1)
-    x = differentiable(program, x, [result.status], joined, bounds)
+    x = differentiable(program, start.values, x, [result.status], joined, bounds)
     # Autograd forbids changes in place to the views that split makes.
     return replace(result, x=map_tensors(torch.clone, start.restore(x[0])))

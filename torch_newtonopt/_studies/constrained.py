@@ -21,7 +21,7 @@ from .problems.draws import all_seeded
 from .results.study import Study
 from .running.job import Job
 from .running.planning import sample_rows
-from .storage.table import MULTIPLIERS, VIOLATION, Table
+from .storage.table import BATCHED, MULTIPLIERS, VIOLATION, Table
 
 
 def program_of(
@@ -47,6 +47,7 @@ def run_constrained(
     """Return the table of all starts, and the method's name. Each round is a ``multistart``."""
     limits, lagrangian = outer_limits(options), AugmentedLagrangian(program)
     name = "" if method is None else method.__name__
+    batched = torch.zeros(len(starts), dtype=torch.bool)
 
     def solver(
         rows: Tensor, x: Tensor, penalty: Penalty, own: dict[str, Any], stalled: bool
@@ -60,6 +61,8 @@ def run_constrained(
         with torch.no_grad():
             points = x.view(-1, *part.shape)
             study = multistart(lagrangian, points, kind, each=(*part.each, *penalty), **settings)
+        if not name or len(rows) == len(starts):
+            batched.fill_(study._run_as == "batch")
         name = name or study.method
         status = rows.new_tensor([int(CODES[status]) for status in study.status])
         counts = torch.stack([getattr(study, counter) for counter in COUNTERS], dim=1)
@@ -73,6 +76,7 @@ def run_constrained(
         "loss": program.sign * end.values[:, 0].cpu().double(),
         "grad_norm": torch.linalg.vector_norm(end.gradient, dim=1).cpu().double(),
         "status": end.status,
+        BATCHED: batched,
         VIOLATION: largest(program.constraints.excess(end.values[:, 1:])).cpu().double(),
         **dict(zip(COUNTERS, end.counts.unbind(1), strict=True)),
         **{f"{MULTIPLIERS} {number}": part for number, part in enumerate(multipliers)},
@@ -94,15 +98,17 @@ def add_graph(study: Study, program: Program, starts: Tensor, each: Any, bounds:
     variable_bounds = [side for side in tensors_in(bounds) if side.requires_grad]
     x = study.x.to(starts.device).reshape(len(starts), -1)
     needed = any(data.requires_grad for data in rows) or program.constraints.limits_need_grad
-    if needed or variable_bounds or _reads_a_variable(program, starts, study._best_row()):
+    # The starts of a batch all run the same code, but in a loop each may take a branch of its own.
+    asked = [study._best_row()] if study._run_as == "batch" else range(len(x))
+    if needed or variable_bounds or any(_reads_a_variable(program, x, row) for row in asked):
         multipliers = [program.sign * part.reshape(len(x), -1).to(x) for part in study.multipliers]
         joined = torch.cat([x[:, :0], *multipliers], dim=1)
-        x = differentiable(program, x, study.status, joined, variable_bounds)
+        x = differentiable(program, starts, x, study.status, joined, variable_bounds)
         study.x = x.view(starts.shape).cpu()
 
 
-def _reads_a_variable(program: Program, starts: Tensor, row: int) -> bool:
-    """Return whether a call at that start reads a tensor that requires grad, besides ``x``."""
-    leaf = starts[row].reshape(1, -1).clone().requires_grad_()
-    values = program.part(torch.tensor([row], device=starts.device)).values(leaf)
+def _reads_a_variable(program: Program, x: Tensor, row: int) -> bool:
+    """Return whether a call at this row of ``x`` reads another tensor that requires grad."""
+    leaf = x[row : row + 1].clone().requires_grad_()
+    values = program.part(torch.tensor([row], device=x.device)).values(leaf)
     return values.requires_grad and any(found is not leaf for found in leaves([values]))
