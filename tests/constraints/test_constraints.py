@@ -177,6 +177,7 @@ def test_the_best_start_is_feasible_and_each_keeps_its_bounds():
         (lambda: {"constraints": [no.Constraint(lambda x: x > 0, 0)]}, "real values"),
         (lambda: {"constraints": [no.Constraint(torch.detach, 0)]}, "has no gradient"),
         (lambda: {"constraints": [DISC], "target_loss": 0}, "target_loss cannot be combined"),
+        (lambda: {"constraints": [DISC], "balance": True}, "balance cannot be combined"),
         (lambda: {"constraints": [DISC], "max_eval": 5}, "too few"),
     ],
 )

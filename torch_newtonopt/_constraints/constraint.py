@@ -118,6 +118,11 @@ class Stacked:
             highs.append(self._flat(_limit(constraint.high, math.inf), number))
         return torch.cat(lows), torch.cat(highs)
 
+    def active_limits(self, multipliers: Tensor) -> Tensor:
+        """Return the limit that each multiplier belongs to, or 0 for an inactive constraint."""
+        low, high = self.limits()
+        return torch.where(multipliers > 0, high, low.where((multipliers < 0) | (low == high), 0))
+
     def _flat(self, limit: Tensor, number: int) -> Tensor:
         shape = self._shapes[number]
         if not shape and limit.numel() == 1:

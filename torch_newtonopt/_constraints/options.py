@@ -24,6 +24,10 @@ def refuse_with_constraints(**options: Any) -> None:
 def outer_limits(options: Mapping[str, Any]) -> dict[str, Any]:
     """Return the checked options that hold for all rounds together."""
     refuse_with_constraints(target_loss=options.get("target_loss"))
+    if options.get("balance"):
+        raise TypeError(
+            "balance cannot be combined with constraints, as it would weigh their penalties anew"
+        )
     given = {**WHOLE_RUN, **options}
     limits = {name: COMMON[name](name, given.get(name)) for name in _LIMITS}
     if limits["max_eval"] is not None and limits["max_eval"] < LEAST_EVALUATIONS:

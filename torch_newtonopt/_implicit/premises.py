@@ -1,9 +1,9 @@
 """Tests whether a converged point is one at which the implicit function theorem holds.
 
 The theorem needs ``∇L = 0`` and a regular ``K``. A run converges when its loss can fall no further,
-which is also so at a kink, as of ``abs``, and beside a valley of minima, where ``K`` is regular only
-because ``∇L`` is not quite zero. Newton's step ``d = K⁻¹ ∇L`` shows both: at a kink it is long, and
-beside a valley the weakest curvature changes along it by about its own size.
+which is also so at a kink, as of ``abs``, and beside a valley of minima, where ``K`` is regular
+only because ``∇L`` is not quite zero. Newton's step ``d = K⁻¹ ∇L`` shows both: at a kink it is
+long, and beside a valley the weakest curvature changes along it by about its own size.
 """
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from .._autograd.graph import Graph
-from .systems import System
+from .._constraints.systems import System
 
 _LONG_STEP = 1 / 4  # the power of eps, times the size of x: half the digits that a loss can show
 _UNSETTLED = 0.1  # of the weakest curvature. In a valley the change is 1, and for x⁴ it is 2/3

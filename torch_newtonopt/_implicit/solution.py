@@ -18,23 +18,21 @@ import torch
 from torch import Tensor
 
 from .._autograd.graph import (
-    Graph,
     NoSecondDerivative,
     nodes,
     passes_through_single,
     probe_vector,
-    survey,
 )
 from .._autograd.switches import twice_differentiable
 from .._constraints.program import Program
 from .._constraints.scales import sizes_of
+from .._constraints.systems import System, graph_of, system_of
 from .._result import Status
 from .._rounding import DIFFERENCE_TOLERANCE, within_tolerance
 from .._subclasses import as_plain
 from .._warn import warn
 from .premises import failed_premises
 from .reads import Recording, record
-from .systems import System, system_of
 from .tensor import as_solution
 
 _LISTED = 5  # starts in a warning
@@ -63,8 +61,7 @@ def differentiable(
         value = part.map(part.objective, point)
         if not multipliers.shape[1]:
             return value
-        low, high = part.constraints.limits()
-        limits = torch.where(own > 0, high, low.where((own < 0) | (low == high), 0))
+        limits = part.constraints.active_limits(own)
         return value + (own * (part.map(part.constraints, point) - limits)).sum(1)
 
     with twice_differentiable():
@@ -104,13 +101,10 @@ class _Conditions:
             gradient = _gradient(value, z, create_graph=True)
         except RuntimeError as error:
             gradient, self._failure = torch.zeros_like(z), str(NoSecondDerivative(error))
-        self._graph = Graph(gradient, [z], self._flatten, survey([value]))
+        self._graph = graph_of(gradient, z, value)
         self._held = program.held(z.detach()[:, :n], gradient.detach()[:, :n])
         active = (z[:, n:] != 0) | (program.constraints.low == program.constraints.high)
         self._free = torch.cat((~self._held, active), dim=1)
-
-    def _flatten(self, parts: Sequence[Tensor | None]) -> Tensor:
-        return torch.zeros_like(self._z) if parts[0] is None else parts[0]
 
     def check_custom_backward(self, lagrangian: Callable[[Tensor], Tensor]) -> None:
         """Test one product against differences if the loss has a backward that is not torch's.

@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._constraints.iterate import Iterate, largest
 from .._constraints.options import inner_options, outer_limits
 from .._constraints.penalty import AugmentedLagrangian, Penalty
 from .._constraints.program import Program
-from .._constraints.rounds import Iterate, Run, largest, solve
+from .._constraints.rounds import Run, solve
 from .._optim.optimizer import Optimizer
 from .._result import CODES, COUNTERS, STATUSES, Result, Status
 from .choice import method_after_a_stall

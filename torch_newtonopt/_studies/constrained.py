@@ -9,10 +9,11 @@ from torch import Tensor
 
 from .._autograd.graph import leaves
 from .._constraints.constraint import Constraint, Stacked
+from .._constraints.iterate import largest
 from .._constraints.options import inner_options, outer_limits, sign_and_decay
 from .._constraints.penalty import AugmentedLagrangian, Penalty
 from .._constraints.program import Program
-from .._constraints.rounds import Run, largest, solve
+from .._constraints.rounds import Run, solve
 from .._implicit.solution import differentiable
 from .._implicit.tensor import tensors_in
 from .._minimize.choice import method_after_a_stall

@@ -9,14 +9,14 @@ only their multipliers open, and not ``x``.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from .._autograd.graph import Graph
+from .._autograd.graph import Graph, survey
 
 _LARGEST_DENSE = 1000  # unknowns, up to which the matrix costs no more than the products may
 _MOST_VALUES = 1 << 26  # in the matrices of a whole batch
@@ -42,13 +42,27 @@ class System(Protocol):
         """Return ``u`` to a digit or two."""
 
 
+def graph_of(gradient: Tensor, z: Tensor, value: Tensor) -> Graph:
+    """Return the graph of ``K``, from the ``gradient`` of ``value`` at the leaf ``z``."""
+
+    def flatten(parts: Sequence[Tensor | None]) -> Tensor:
+        return torch.zeros_like(z) if parts[0] is None else parts[0]
+
+    return Graph(gradient, [z], flatten, survey([value]))
+
+
 def system_of(graph: Graph, free: Tensor, n: int, eps: float) -> System:
     """Return the system of the ``free`` unknowns, of which the first ``n`` are those of ``x``."""
-    probe = _random(graph.gradient, torch.Generator().manual_seed(0)) * free
-    probe[:, n:] = 0
     size = free.shape[1]
     small = size <= _LARGEST_DENSE and free.numel() * size <= _MOST_VALUES
-    return (Dense if small else ByProducts)(graph, free, probe, n, eps)
+    return (Dense if small else ByProducts)(graph, free, n, eps)
+
+
+def _probe(graph: Graph, free: Tensor, n: int) -> Tensor:
+    """Return ``p``."""
+    probe = _random(graph.gradient, torch.Generator().manual_seed(0)) * free
+    probe[:, n:] = 0
+    return probe
 
 
 def _random(like: Tensor, draws: torch.Generator) -> Tensor:
@@ -80,7 +94,8 @@ def _equilibrate(row_sizes: Callable[[Tensor], Tensor], free: Tensor, n: int) ->
 class Dense:
     """The inverse of each matrix, or its pseudo-inverse where it is singular."""
 
-    def __init__(self, graph: Graph, free: Tensor, probe: Tensor, n: int, eps: float) -> None:
+    def __init__(self, graph: Graph, free: Tensor, n: int, eps: float) -> None:
+        probe = _probe(graph, free, n)
         matrix = graph.matrix().where(free.unsqueeze(1) & free.unsqueeze(2), 0)
         undefined = ~matrix.isfinite().all(2).all(1)
         matrix = matrix.nan_to_num_(0.0, 0.0, 0.0)
@@ -117,7 +132,8 @@ class Dense:
 class ByProducts:
     """Solves by MINRES, and measures the rows by products with random vectors."""
 
-    def __init__(self, graph: Graph, free: Tensor, probe: Tensor, n: int, eps: float) -> None:
+    def __init__(self, graph: Graph, free: Tensor, n: int, eps: float) -> None:
+        probe = _probe(graph, free, n)
         self._graph, self._free, self._eps = graph, free, eps
         draws = torch.Generator().manual_seed(1)
 
