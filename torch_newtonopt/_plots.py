@@ -13,6 +13,7 @@ Curves = dict[str, list[float]]
 
 _AXIS_LABELS = {"n_iter": "iteration", "n_eval": "evaluations", "time": "seconds"}
 _LOG_SCALE_RATIO = 10  # of the largest value to the least, above which the axis is logarithmic
+_MOST_MARKERS = 30  # up to this many records each has a dot, as a lone point draws no line
 
 
 def pyplot() -> Any:
@@ -37,6 +38,7 @@ def plot_history(records: Sequence[Any], against: str) -> "Figure":
     panels = {
         "loss": curves("loss", "validation"),
         "loss of each term": _term_losses(records),
+        "violation": curves("violation") if records[-1].multipliers else {},
         "step length": curves("step_length"),
         "damping": curves("damping"),
         "gain ratio": curves("gain_ratio"),
@@ -69,7 +71,7 @@ def _term_losses(records: Sequence[Any]) -> Curves:
 
 def _draw(ax: "Axes", label: str, x: list[float], curves: Curves) -> None:
     for name, values in curves.items():
-        ax.plot(x, values, label=name)
+        ax.plot(x, values, label=name, marker="." if len(x) <= _MOST_MARKERS else "")
     drawn = np.array([*curves.values()], dtype=float)
     drawn = drawn[np.isfinite(drawn) & (drawn != 0)]
     if label != "gain ratio" and len(drawn) and 0 < _LOG_SCALE_RATIO * drawn.min() < drawn.max():

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from matplotlib import pyplot
 from torch.testing import assert_close
 
 import torch_newtonopt as no
@@ -184,3 +185,12 @@ def test_the_best_start_is_feasible_and_each_keeps_its_bounds():
 def test_mistakes_are_named(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         no.minimize(distance, [1, 1], **make())
+
+
+def test_one_bar_and_the_plot_show_the_users_loss_and_the_violation(capsys):
+    result = no.minimize(distance, [3, 1], constraints=[DISC], progress=True, history=True)
+    last = capsys.readouterr().err.split("\r")[-1]
+    assert all(text in last for text in (f" {result.n_iter}/1000", "loss=3.34", "violation="))
+    figure = result.plot()
+    assert [ax.get_ylabel() for ax in figure.axes] == ["loss", "violation"]
+    pyplot.close(figure)

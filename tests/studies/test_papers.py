@@ -161,3 +161,36 @@ def test_a_file_that_a_reader_holds_is_replaced_once_it_is_free(tmp_path, monkey
         study[:2].save(path)
     assert len(no.Study.load(path)) == len(study)
     assert os.listdir(tmp_path) == ["study.pt"]
+
+
+def test_a_loss_in_small_units_has_the_same_share_at_the_best():
+    plain, small = (no.multistart(lambda x, u=u: u * wells(x), LINE) for u in (1, 1e-12))
+    shares = [column(no.compare(study), "at best loss") for study in (plain, small)]
+    assert shares[0] == shares[1] != ["100.0%"]
+    assert "converged or stalled: 2;" in small.summary()
+
+
+def test_latex_spells_out_greek_letters():
+    study = no.multistart(wells, LINE[:2], label="β≤1")
+    assert r"$\beta$$\leq$1" in no.compare(study).to_latex(["method"])
+
+
+def test_a_study_without_a_finite_loss_has_an_empty_plot(tmp_path):
+    figure = Figure()
+    no.multistart(lambda x: wells(x) * torch.nan, LINE[:2]).plot_convergence(figure.subplots())
+    figure.savefig(tmp_path / "plot.png")
+
+
+def test_studies_with_constraints_are_named_paired_and_drawn():
+    options = {"each": LINE, "constraints": no.Constraint(lambda x, a: x * a, high=1)}
+    studies = [
+        no.multistart(lambda x, a: (x - a).cosh().sum(), 0 * LINE, max_iter=most, **options)
+        for most in (1, 99)
+    ]
+    table = no.compare(*studies)
+    assert column(table, "method") == [rf"Broyden (max\_iter={most})" for most in (1, 99)]
+    assert table.paired_test().losses > 0
+    unfinished = table.plot_losses(Figure().subplots()).lines[0]
+    assert unfinished.get_ydata().max() == studies[0].success_rate
+    with pytest.raises(ValueError, match="because it has constraints"):
+        table.plot_convergence()

@@ -28,6 +28,7 @@ from .penalty import Penalty
 from .program import Program
 
 _FIRST_STIFFNESS, _GROWTH = 100.0, 10.0  # of μ
+_FEW = 10  # more constraints share this many first μ's, down to 1 each, lest they drown the loss
 _MOST_STIFFNESS = {torch.float32: 1e6, torch.float64: 1e12}  # beyond it, rounding hides f
 # A start is given up after this many rounds in a row without progress. To be called infeasible, its
 # μ must also have passed the root of its limit.
@@ -108,6 +109,7 @@ def solve(
 
 def _first_iterate(program: Program, x: Tensor) -> Iterate:
     zeros, unknown = x.new_zeros(len(x), dtype=torch.long), x[:, :0]
+    m = len(program.constraints.low)
     state = Iterate(
         x=unknown,
         multipliers=unknown,
@@ -118,8 +120,8 @@ def _first_iterate(program: Program, x: Tensor) -> Iterate:
         first_sizes=scales.sizes_of(x),
         scales=unknown,
         scaled_at=unknown,
-        stiffness=x.new_full((len(x),), _FIRST_STIFFNESS),
-        errors=x.new_full((len(x), len(program.constraints.low)), math.inf),
+        stiffness=x.new_full((len(x),), max(1.0, _FIRST_STIFFNESS * _FEW / max(_FEW, m))),
+        errors=x.new_full((len(x), m), math.inf),
         stuck=zeros,
         iterations=zeros + _FIRST_ITERATIONS,
         has_stalled=zeros.bool(),

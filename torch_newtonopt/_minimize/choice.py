@@ -25,6 +25,7 @@ _DENSE_LIMIT = 5000  # parameters, above which an n × n matrix costs more time 
 _FIXED_WORK, _WORK_PER_VALUE, _LBFGS_VECTORS = 5e6, 20, 50
 _QUASI_NEWTON_ITERATIONS = 30  # this many gain about as much as one Gauss–Newton iteration
 _LEAST_SQUARES = (*SQUARES, "Huber")
+DEFAULTS = {kind.__name__: kind for kind in (LevenbergMarquardt, Broyden, LBFGS)}
 
 
 def choose_method(

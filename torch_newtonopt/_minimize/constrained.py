@@ -13,6 +13,7 @@ from .._constraints.options import inner_options, outer_limits
 from .._constraints.penalty import AugmentedLagrangian, Penalty
 from .._constraints.program import Program
 from .._constraints.rounds import Run, solve
+from .._loop.progress_bar import bar_of_iterations
 from .._optim.optimizer import Optimizer
 from .._result import CODES, COUNTERS, STATUSES, Result, Status
 from .choice import method_after_a_stall
@@ -31,10 +32,12 @@ def minimize_constrained(
     restore: Callable[[Tensor], Any],
     callback: Callable[[Result], object] | None,
     history: bool,
+    progress: bool,
 ) -> Result:
     """Return the result from ``x0``. ``restore`` gives a flat point the user's form.
 
-    The callback and the history see the end of each round, where the multipliers are known.
+    The callback, the history and the bar see the end of each round, where the multipliers are
+    known.
     """
     began = time.perf_counter()
     limits, lagrangian = outer_limits(options), AugmentedLagrangian(program)
@@ -76,6 +79,9 @@ def minimize_constrained(
                 state.end(state.has(Status.RUNNING), Status.STOPPED)
         if history:
             records.append(result_of(state))
+        if advance is not None:
+            advance(result_of(state))
 
-    end = solve(program, x0.view(1, -1), solver, limits, on_round)
+    with bar_of_iterations("constrained", limits["max_iter"], progress) as advance:
+        end = solve(program, x0.view(1, -1), solver, limits, on_round)
     return replace(result_of(end), history=tuple(records))

@@ -108,7 +108,7 @@ def minimize(
     ) -> Result:
         nobody = Watchers(None, None, None, None)
         return _run(
-            loss, x, method or default, box, own, nobody, progress, time.perf_counter(), torch.clone
+            loss, x, method or default, box, own, nobody, False, time.perf_counter(), torch.clone
         )
 
     with modes.set_aside():
@@ -117,7 +117,7 @@ def minimize(
         if constraints:
             refuse_with_constraints(validation=validation)
             result = minimize_constrained(
-                program, values, one_round, options, start.restore, callback, history
+                program, values, one_round, options, start.restore, callback, history, progress
             )
         else:
             records: list[Result] | None = [] if history else None

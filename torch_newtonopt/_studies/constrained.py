@@ -16,7 +16,7 @@ from .._constraints.program import Program
 from .._constraints.rounds import Run, solve
 from .._implicit.solution import differentiable
 from .._implicit.tensor import tensors_in
-from .._minimize.choice import method_after_a_stall
+from .._minimize.choice import DEFAULTS, choose_method, method_after_a_stall
 from .._result import CODES, COUNTERS
 from .problems.draws import all_seeded
 from .results.study import Study
@@ -44,16 +44,15 @@ def run_constrained(
     multistart: Callable[..., Study],
     method: type[torch.optim.Optimizer] | None,
     options: Mapping[str, Any],
-) -> tuple[Table, str]:
-    """Return the table of all starts, and the method's name. Each round is a ``multistart``."""
+) -> tuple[Table, type[torch.optim.Optimizer]]:
+    """Return the table of all starts, and the first method. Each round is a ``multistart``."""
     limits, lagrangian = outer_limits(options), AugmentedLagrangian(program)
-    name = "" if method is None else method.__name__
+    names: list[str] = []  # of each run's method
     batched = torch.zeros(len(starts), dtype=torch.bool)
 
     def solver(
         rows: Tensor, x: Tensor, penalty: Penalty, own: dict[str, Any], stalled: bool
     ) -> Run:
-        nonlocal name
         part, settings = program.part(rows), {**inner_options(options), **own}
         kind = method or (method_after_a_stall(x, settings) if stalled else None)
         if part.box is not None:
@@ -62,9 +61,9 @@ def run_constrained(
         with torch.no_grad():
             points = x.view(-1, *part.shape)
             study = multistart(lagrangian, points, kind, each=(*part.each, *penalty), **settings)
-        if not name or len(rows) == len(starts):
+        if not names:
             batched.fill_(study._run_as == "batch")
-        name = name or study.method
+        names.append(study.method)
         status = rows.new_tensor([int(CODES[status]) for status in study.status])
         counts = torch.stack([getattr(study, counter) for counter in COUNTERS], dim=1)
         return Run(study.x.reshape(x.shape).to(x), status, counts.to(rows))
@@ -82,7 +81,9 @@ def run_constrained(
         **dict(zip(COUNTERS, end.counts.unbind(1), strict=True)),
         **{f"{MULTIPLIERS} {number}": part for number, part in enumerate(multipliers)},
     }
-    return {key: column.cpu() for key, column in table.items()}, name
+    # A study that ends before its first run has only the size of a start to choose a method by.
+    default = DEFAULTS[names[0]] if names and not method else choose_method(None, end.x, options)
+    return {key: column.cpu() for key, column in table.items()}, method or default
 
 
 def add_graph(study: Study, program: Program, starts: Tensor, each: Any, bounds: Any) -> None:

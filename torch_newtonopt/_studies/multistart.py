@@ -151,10 +151,13 @@ def multistart(
             work = {"n_jobs": n_jobs, "chunk_size": chunk_size, "memory_limit": memory_limit}
             one_round = partial(multistart, seed=seed, progress=progress, **work)
             program = program_of(job, points, constraints, options)
-            table, name = run_constrained(program, points, one_round, method, options)
-            seconds, label = time.perf_counter() - began, name if label is None else str(label)
+            table, kind = run_constrained(program, points, one_round, method, options)
+            seconds = time.perf_counter() - began
+            label = kind.__name__ if label is None else str(label)
             criterion = describe_criterion(job.method.limits, None, program.maximize)
-            study = Study(table, given, False, label, seconds, criterion, program.maximize, name)
+            described = describe_options(kind, options), data_digest(job.each)
+            about_run = criterion, program.maximize, kind.__name__, *described
+            study = Study(table, given, False, label, seconds, *about_run)
             if wants_graph:
                 add_graph(study, program, points, each, bounds)
             return study

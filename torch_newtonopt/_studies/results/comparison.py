@@ -78,7 +78,8 @@ class Comparison:
         """
         losses = torch.stack([study._ranked_losses() for study in self.studies])
         best = losses.amin(0) if any(study._each for study in self.studies) else losses.min()
-        return (losses.isfinite() & ~clearly_lower(best, losses)).double().mean(1).tolist()
+        worse = clearly_lower(best, losses, min(study._atol for study in self.studies))
+        return (losses.isfinite() & ~worse).double().mean(1).tolist()
 
     def _rows(self) -> list[tuple[object, ...]]:
         columns = self.studies, self._names(), self._results(), self._shares_at_best()
@@ -168,7 +169,8 @@ class Comparison:
         _require_pairs(*pair, f"{names[i]!r} and {names[j]!r}")
         if by == "loss":
             a, b = (study._ranked_losses() for study in pair)
-            won, lost = clearly_lower(a, b), clearly_lower(b, a)
+            atol = min(study._atol for study in pair)
+            won, lost = clearly_lower(a, b, atol), clearly_lower(b, a, atol)
         else:
             if self._target is None and (difference := _different_criteria(pair)):
                 raise ValueError(f"{difference}, or test at one target with at_target")

@@ -9,7 +9,14 @@ _MARKDOWN = {
     **{character: "\\" + character for character in "\\|_*`[]"},
     **{character: f"&#{ord(character)};" for character in "&<>~$"},
 }
+# pdfLaTeX stops at these characters, which labels such as "β=0.9" are likely to have.
+_SYMBOLS = (
+    "αalpha βbeta γgamma δdelta εvarepsilon ζzeta ηeta θtheta ιiota κkappa λlambda μmu νnu ξxi πpi "
+    "ρrho σsigma τtau υupsilon φvarphi χchi ψpsi ωomega ΓGamma ΔDelta ΘTheta ΛLambda ΞXi ΠPi "
+    "ΣSigma ΦPhi ΨPsi ΩOmega ≤leq ≥geq ≠neq ≈approx ∞infty ∇nabla"
+)
 _LATEX = {
+    **{entry[0]: f"$\\{entry[1:]}$" for entry in _SYMBOLS.split()},
     **{character: "\\" + character for character in "&%$#_{}"},
     # At the head of a row, these would be read as arguments of the line break before it.
     **{character: "{" + character + "}" for character in "[*"},

@@ -41,7 +41,7 @@ def solved_pairs(
     ax = _draw_distribution(ax, label, needed[np.isfinite(needed)], len(needed), spent)
     span = f"{len(targets)} targets from {targets[0]:.3g} to {targets[-1]:.3g}"
     ax.set(xlabel="budget (n_eval)", ylabel=f"share of (start, target) pairs solved\n{span}")
-    ax.set_xscale("log")
+    _scale_budgets(ax)
     return ax
 
 
@@ -65,13 +65,20 @@ def convergence(
     better, median, worse = _gaps_for_infinity(quartiles)
     (line,) = ax.step(budgets, median, _style(ax), where="post", label=label)
     ax.fill_between(budgets, better, worse, step="post", color=line.get_color(), alpha=0.2, lw=0)
-    ax.set(xlabel="budget (n_eval)", ylabel="best loss so far: median and quartiles", xscale="log")
+    ax.set(xlabel="budget (n_eval)", ylabel="best loss so far: median and quartiles")
+    _scale_budgets(ax)
     _scale_losses(ax)
     return _with_legend(ax)
 
 
 def _gaps_for_infinity(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, np.nan)
+
+
+def _scale_budgets(ax: "Axes") -> None:
+    """Make the horizontal axis logarithmic, unless no start has a finite loss to draw on it."""
+    if any(np.isfinite(xy).all(1).any() for xy in _vertices(ax)):
+        ax.set_xscale("log")
 
 
 def _scale_losses(ax: "Axes") -> None:

@@ -78,9 +78,9 @@ def cost_of(counts: Tensor, success: Tensor) -> Cost:
     return Cost(float(successes.mean()), float(successes.quantile(0.5)), per_success)
 
 
-def clearly_lower(a: Tensor, b: Tensor) -> Tensor:
+def clearly_lower(a: Tensor, b: Tensor, atol: float) -> Tensor:
     """Return where the loss ``a`` is below ``b`` by more than the tolerance for equal losses."""
-    return a + ATOL + RTOL * a.abs() < b
+    return a + atol + RTOL * a.abs() < b
 
 
 def sign_test(wins: int, losses: int) -> float:

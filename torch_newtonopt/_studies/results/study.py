@@ -181,6 +181,11 @@ class Study:
         return AtTarget.of(success, needed.where(success, self.n_eval).long())
 
     def _require_curves(self) -> Table:
+        if self.violation is not None:
+            raise ValueError(
+                f"the study {self.label!r} has no curves of loss against evaluations, because it "
+                "has constraints, and the points on the way to its ends need not be feasible"
+            )
         if not self._curve_columns:
             raise ValueError(
                 f"the study {self.label!r} has no curves of loss against evaluations, because some "
@@ -204,6 +209,13 @@ class Study:
         if self.violation is not None:
             usable = self.success
         return (-self.loss if self._maximize else self.loss).where(usable, math.inf)
+
+    @property
+    def _atol(self) -> float:
+        """The gap within which losses near zero are equal. It shrinks with the first losses."""
+        first = self._curves().first_losses if self._curve_columns else np.empty(0)
+        sizes = np.abs(first[np.isfinite(first)])
+        return ATOL * min(1.0, float(np.median(sizes))) if len(sizes) else ATOL
 
     @property
     def _by_convergence(self) -> bool:
@@ -239,13 +251,17 @@ class Study:
         """The start with the lowest loss, or the highest under ``maximize``.
 
         If any start reached the target, it is one of those. With constraints it is one that
-        converged, or else the one that violates them least.
+        converged, or else the best of those that violate them least.
         """
         return self[self._best_row()]
 
     def _best_row(self) -> int:
         if self.violation is not None and not self.success.any():
-            return int(self.violation.nan_to_num(math.inf).argmin())
+            violation = self.violation.nan_to_num(math.inf)
+            worse = clearly_lower(violation.min(), violation, ATOL) | self.loss.isnan()
+            return int(
+                (-self.loss if self._maximize else self.loss).where(~worse, math.inf).argmin()
+            )
         losses = self._ranked_losses()
         if Status.TARGET_REACHED in self.status:
             losses = losses.where(self.success, math.inf)
@@ -278,7 +294,8 @@ class Study:
         kind, end = ("maxima", "highest") if self._maximize else ("minima", "lowest")
         if self._by_convergence and not self._each:
             losses = self._ranked_losses()
-            at_best = int((losses.isfinite() & ~clearly_lower(losses.min(), losses)).sum())
+            worse = clearly_lower(losses.min(), losses, self._atol)
+            at_best = int((losses.isfinite() & ~worse).sum())
             lines.insert(
                 1,
                 f"without a target, all local {kind} count as successes: {at_best} starts "
@@ -288,7 +305,7 @@ class Study:
             if self.success.any() and self._counts(counter).any():
                 line = "{}: mean {:.1f} and median {:.1f} in a success; {:.1f} spent per success"
                 lines.append(line.format(counter, *self.cost(counter)))
-        if minima := self.minima():
+        if minima := self.minima(atol=self._atol):
             first = ", ".join(f"{loss:.6g} (×{count})" for loss, count in minima[:5])
             lines.append(
                 f"distinct {kind} among the {sum(count for _, count in minima)} starts that "
@@ -360,7 +377,8 @@ class Study:
         return self._draw_targets(self._legend(), ax, chosen)
 
     def _draw_losses(self, legend: str, ax: "Axes | None") -> "Axes":
-        return plots.losses(ax, legend, self.loss, self._maximize)
+        losses = self.loss if self.violation is None else self.loss.where(self.success, math.nan)
+        return plots.losses(ax, legend, losses, self._maximize)
 
     def _draw_waterfall(self, legend: str, ax: "Axes | None") -> "Axes":
         ranked = self._ranked_losses().sort().values
