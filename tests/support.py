@@ -1,8 +1,12 @@
 """What the tests of the optimizers share."""
 
+import datetime
+import os
+
 import pytest
 import torch
-from torch import nn
+from torch import distributed, nn
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_newtonopt as no
 from torch_newtonopt._closures.calls import Calls
@@ -138,3 +142,41 @@ def physics_loss(model):
     x = torch.arange(16, dtype=torch.float64).sin().view(8, 2).requires_grad_()
     (slopes,) = torch.autograd.grad((u := model(x)).sum(), x, create_graph=True)
     return (slopes[:, :1] - u).square().mean() + (slopes[:, 1] - 1).square().mean()
+
+
+class Cosh(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        ctx.save_for_backward(x)
+        return x.cosh()
+
+    @staticmethod
+    def backward(ctx, v):
+        return v * ctx.saved_tensors[0].sinh()
+
+
+class Largest(TorchDispatchMode):
+    """Notes the most values in any tensor that an operation returns."""
+
+    values = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        out = func(*args, **(kwargs or {}))
+        self.values = max(self.values, out.numel() if isinstance(out, torch.Tensor) else 0)
+        return out
+
+
+def on_two_ranks(worker, folder):
+    """Return what ``worker(rank)`` gives in each of two processes that form a group."""
+    torch.multiprocessing.spawn(_as_a_rank, (worker, folder), nprocs=2)
+    return [torch.load(folder / f"{rank}.pt") for rank in (0, 1)]
+
+
+def _as_a_rank(rank, worker, folder):
+    os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if os.uname().sysname == "Linux" else "lo0")
+    torch.set_num_threads(1)
+    distributed.init_process_group(
+        "gloo", f"file://{folder}/store", datetime.timedelta(seconds=60), 2, rank
+    )
+    torch.save(worker(rank), folder / f"{rank}.pt")
+    distributed.destroy_process_group()

@@ -1,8 +1,6 @@
 """Two gloo processes on loopback, each with half of the data."""
 
-import datetime
 import gc
-import os
 import warnings
 from types import SimpleNamespace
 
@@ -16,6 +14,7 @@ from support import (
     mse,
     network,
     on_squares,
+    on_two_ranks,
     samples,
     training,
     weights,
@@ -146,14 +145,9 @@ def wide_runs(rank):
     return {("LevenbergMarquardt", key): value for key, value in {**runs, "sizes": sizes}.items()}
 
 
-def worker(rank, folder):
-    os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if os.uname().sysname == "Linux" else "lo0")
-    torch.set_num_threads(1)
+def worker(rank):
     warnings.simplefilter("error")
     warnings.filterwarnings("ignore", "the loss has no usable second derivative")
-    distributed.init_process_group(
-        "gloo", f"file://{folder}/store", datetime.timedelta(seconds=60), 2, rank
-    )
     found = wide_runs(rank)
     gc.freeze()  # each optimizer looks through all objects, and most are torch's own
     for method in EVERY:
@@ -172,15 +166,12 @@ def worker(rank, folder):
     for method in (no.LBFGS, no.Shamanskii):
         for use in USES:
             found[method.__name__, use, "then SGD"] = use_then_sgd(method, use, rank)
-    torch.save(found, f"{folder}/{rank}.pt")
-    distributed.destroy_process_group()
+    return found
 
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
-    torch.multiprocessing.spawn(worker, (folder,), nprocs=2)
-    found = [torch.load(folder / f"{rank}.pt") for rank in (0, 1)]
+    found = on_two_ranks(worker, tmp_path_factory.mktemp("ranks"))
     return lambda method, *key: [rank[(method.__name__, *key)] for rank in found]
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 import torch
 from support import (
+    Cosh,
     bowl,
     closure_for,
     mse,
@@ -123,17 +124,6 @@ def test_the_shift_does_not_crawl_to_a_far_minimum(method):
 def test_an_infinite_hessian_gives_a_gradient_step(method):
     result = no.minimize(lambda x: (x.abs() ** 1.5 - 3 * x).sum(), [0.0], method)
     assert result.x.item() == pytest.approx(4)
-
-
-class Cosh(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx, x):
-        ctx.save_for_backward(x)
-        return x.cosh()
-
-    @staticmethod
-    def backward(ctx, grad):
-        return grad * ctx.saved_tensors[0].sinh()
 
 
 class CoshOnce(Cosh):

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from support import Cosh
 from torch import nn
 from torch.autograd import grad, gradcheck
 from torch.testing import assert_close
@@ -208,17 +209,6 @@ def test_a_second_derivative_is_refused_by_name():
     (first,) = grad(x.sum() + a**3, a, create_graph=True)
     with pytest.raises(RuntimeError, match="only once"):
         grad(first, a)
-
-
-class Cosh(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx, x):
-        ctx.save_for_backward(x)
-        return x.cosh()
-
-    @staticmethod
-    def backward(ctx, v):
-        return v * ctx.saved_tensors[0].sinh()
 
 
 class CoshWithoutCurvature(Cosh):

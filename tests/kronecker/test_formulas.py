@@ -5,10 +5,10 @@ import math
 import pytest
 import torch
 from batches import tensors_in
+from support import Largest
 
 import torch_newtonopt as no
 from torch_newtonopt._kronecker.basis import random_basis
-from torch_newtonopt._torch_internals import DispatchMode
 
 F64 = torch.float64
 
@@ -104,19 +104,11 @@ def test_weights_come_to_rest_when_their_gradient_stops():
 
 @pytest.mark.parametrize("shape", [(50_000, 8), (8, 50_000)])
 def test_no_tensor_grows_faster_than_the_weights(shape):
-    class Largest(DispatchMode):
-        numel = 0
-
-        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-            out = func(*args, **(kwargs or {}))
-            self.numel = max(self.numel, out.numel() if isinstance(out, torch.Tensor) else 0)
-            return out
-
     optimizer = no.KroneckerAdam([w := torch.randn(shape)])
     w.grad = torch.randn(shape)
     with Largest() as largest:
         optimizer.step()
-    assert largest.numel == 16 * 50_000
+    assert largest.values == 16 * 50_000
     stored = sum(tensor.numel() for tensor in tensors_in(optimizer.state))
     assert stored <= 3 * w.numel() + 3 * 16 * sum(shape)
 

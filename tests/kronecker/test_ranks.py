@@ -1,13 +1,11 @@
 """KroneckerAdam in two gloo processes on loopback."""
 
-import datetime
-import os
 import warnings
 
 import pytest
 import torch
 from batches import batch_loss, train
-from support import network, weights
+from support import network, on_two_ranks, weights
 from torch import distributed
 from torch.nn.parallel import DistributedDataParallel
 
@@ -20,14 +18,9 @@ def refusal(model):
     return str(caught.value)
 
 
-def worker(rank, folder):
+def worker(rank):
     from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 
-    os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if os.uname().sysname == "Linux" else "lo0")
-    torch.set_num_threads(1)
-    distributed.init_process_group(
-        "gloo", f"file://{folder}/store", datetime.timedelta(seconds=60), 2, rank
-    )
     found = {}
     for scheduled in (False, True):
         # Each rank draws its own weights, and makes its optimizer before they are made equal.
@@ -45,15 +38,12 @@ def worker(rank, folder):
         refusal(FullyShardedDataParallel(network(), device_id=cpu)),
         refusal(FullyShardedDataParallel(network(), device_id=cpu, use_orig_params=True)),
     ]
-    torch.save(found, f"{folder}/{rank}.pt")
-    distributed.destroy_process_group()
+    return found
 
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
-    torch.multiprocessing.spawn(worker, (folder,), nprocs=2)
-    return [torch.load(folder / f"{rank}.pt") for rank in (0, 1)]
+    return on_two_ranks(worker, tmp_path_factory.mktemp("ranks"))
 
 
 @pytest.mark.slow

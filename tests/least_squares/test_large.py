@@ -6,11 +6,19 @@ from dataclasses import replace
 
 import pytest
 import torch
-from support import closure_for, deep_network, mse, physics_loss, rosenbrock, samples, weights
+from support import (
+    Largest,
+    closure_for,
+    deep_network,
+    mse,
+    physics_loss,
+    rosenbrock,
+    samples,
+    weights,
+)
 from torch import nn
 from torch.autograd.function import once_differentiable
 from torch.nn import functional
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_newtonopt as no
 from experiments.networks.equations import Helmholtz
@@ -183,15 +191,6 @@ def test_products_that_autograd_gets_wrong_are_not_used(monkeypatch):
     result = no.minimize(loss, torch.zeros(60, dtype=F64), LM)
     assert (result.success, result.loss < 1e-20) == (True, True)
     assert result.terms[0].route.endswith("over residuals")
-
-
-class Largest(TorchDispatchMode):
-    values = 0
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        out = func(*args, **(kwargs or {}))
-        self.values = max(self.values, out.numel() if isinstance(out, torch.Tensor) else 0)
-        return out
 
 
 @pytest.mark.slow
