@@ -100,3 +100,14 @@ def test_a_run_that_a_limit_cuts_short_is_feasible(limit):
     assert result.violation < 1e-9
     assert result.x.max() <= 0.5
     assert result.n_eval <= limit.get("max_eval", math.inf)
+
+
+def test_a_likelihood_that_is_undefined_just_beside_the_start():
+    data = torch.tensor([0.5, 1.0, 2.5]).double()
+
+    def loss(p):
+        return -torch.distributions.Normal(p[0], p[1] - 1).log_prob(data).sum()
+
+    result = no.minimize(loss, [0, 1.001], constraints=no.Constraint(torch.sum, high=3))
+    assert result.success
+    assert result.x.sum().item() == pytest.approx(3)

@@ -4,7 +4,7 @@ import pytest
 import torch
 from support import Cosh
 from torch import nn
-from torch.autograd import grad, gradcheck
+from torch.autograd import forward_ad, grad, gradcheck
 from torch.testing import assert_close
 
 import torch_newtonopt as no
@@ -262,3 +262,20 @@ def test_a_tensor_that_only_some_ends_of_a_study_read_gets_its_gradient():
     with pytest.warns(UserWarning, match="one by one"):
         study = no.multistart(loss, [[-1.0], [3.0]])
     assert_close(grad(study.x.sum(), a)[0], torch.ones_like(a))
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.script`")
+@pytest.mark.parametrize("call", ["minimize", "study", "each"])
+def test_forward_mode_is_refused_by_name(call):
+    def loss(x, a):
+        return (x.exp() - a * x).sum()
+
+    with forward_ad.dual_level():
+        a = forward_ad.make_dual(T[4:6].clone(), T[4:6].clone())
+        calls = {
+            "minimize": lambda: no.minimize(loss, [0, 0], args=a),
+            "study": lambda: no.multistart(lambda x: loss(x, a), [[0, 0], [1, 1]]),
+            "each": lambda: no.multistart(loss, [[0], [1]], each=a),
+        }
+        with pytest.raises(RuntimeError, match="no derivative in forward mode"):
+            calls[call]()

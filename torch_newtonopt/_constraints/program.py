@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._closures.mistakes import UNDEFINED, check_loss
+from .._closures.mistakes import check_loss, is_undefined
 from .._objectives.domains import Box
 from .._objectives.function import over_starts
 from .._subclasses import as_plain
@@ -51,7 +51,7 @@ class Program:
     def map(self, fn: Callable[..., Tensor], x: Tensor) -> Tensor:
         """Return ``fn`` at each start, stacked: by ``vmap`` if it can run ``fn``, or in a loop."""
         if len(x) > 1:
-            with suppress(RuntimeError, *UNDEFINED):  # a real fault raises again in the loop
+            with suppress(Exception):  # a real fault raises again in the loop
                 return over_starts(fn, x, self.shape, self.each)
         starts = zip(x, *self.each, strict=True)
         return torch.stack([fn(point.view(self.shape), *own) for point, *own in starts])
@@ -66,7 +66,9 @@ class Program:
         def both_or_nan(point: Tensor, *own: Tensor) -> Tensor:
             try:
                 return both(point, *own)
-            except UNDEFINED:
+            except Exception as error:
+                if not is_undefined(error):
+                    raise
                 return point.new_full((1 + len(self.constraints.low),), math.nan)
 
         return self.map(both_or_nan, x)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 from torch.overrides import TorchFunctionMode
 
 from .._autograd.graph import leaves
@@ -14,6 +15,16 @@ from .._batch.expanded import mapped
 from .._rounding import roughly_equal
 from .._subclasses import as_plain
 from .tensor import map_tensors, tensors_in
+
+
+def refuse_tangent(value: Any) -> Any:
+    """Return ``value``, unless it has a tangent, which the iterations would carry on wrongly."""
+    if isinstance(value, Tensor) and unpack_dual(value).tangent is not None:
+        raise RuntimeError(
+            "a solution of minimize or multistart has no derivative in forward mode: let the "
+            "tensor require grad, and use backward or torch.autograd.grad"
+        )
+    return value
 
 
 class Lookout:

@@ -13,7 +13,7 @@ from .._closures.referenced import named_modules
 from .._constraints.constraint import Constraint, Stacked, listed
 from .._constraints.options import refuse_with_constraints, sign_and_decay
 from .._constraints.program import Program
-from .._implicit.reads import Lookout
+from .._implicit.reads import Lookout, refuse_tangent
 from .._implicit.solution import differentiable
 from .._implicit.tensor import map_tensors, tensors_in
 from .._loop.driver import Driver
@@ -91,7 +91,7 @@ def minimize(
 
     def bind(user_function: Callable[..., Tensor]) -> Callable[[Tensor], Tensor]:
         function = WithArguments(user_function, args, values)
-        of_values = modes.around(lambda x: function(start.restore(x)))
+        of_values = modes.around(lambda x: refuse_tangent(function(start.restore(x))))
         return lookout.watching(of_values) if wants_graph else of_values
 
     def validate(x: Tensor) -> Any:

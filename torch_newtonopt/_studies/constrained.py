@@ -14,6 +14,7 @@ from .._constraints.options import inner_options, outer_limits, sign_and_decay
 from .._constraints.penalty import AugmentedLagrangian, Penalty
 from .._constraints.program import Program
 from .._constraints.rounds import Run, solve
+from .._implicit.reads import refuse_tangent
 from .._implicit.solution import differentiable
 from .._implicit.tensor import tensors_in
 from .._minimize.choice import DEFAULTS, choose_method, method_after_a_stall
@@ -94,7 +95,7 @@ def add_graph(study: Study, program: Program, starts: Tensor, each: Any, bounds:
     given = each if isinstance(each, tuple) else (each,) * len(program.each)
     rows = [
         theirs.to(ours) if isinstance(theirs, Tensor) and theirs.requires_grad else ours
-        for theirs, ours in zip(given, program.each, strict=True)
+        for theirs, ours in zip(map(refuse_tangent, given), program.each, strict=True)
     ]
     program = replace(program, each=tuple(rows))
     variable_bounds = [side for side in tensors_in(bounds) if side.requires_grad]
@@ -113,4 +114,5 @@ def _reads_a_variable(program: Program, x: Tensor, row: int) -> bool:
     """Return whether a call at this row of ``x`` reads another tensor that requires grad."""
     leaf = x[row : row + 1].clone().requires_grad_()
     values = program.part(torch.tensor([row], device=x.device)).values(leaf)
+    refuse_tangent(values)
     return values.requires_grad and any(found is not leaf for found in leaves([values]))

@@ -158,7 +158,7 @@ class Comparison:
             second: The other study.
             by: What wins a start. ``"success"``: succeeding where the other fails, which makes this
                 McNemar's exact test. ``"n_eval"``: that, or succeeding in fewer evaluations.
-                ``"loss"``: a better final loss, beyond the tolerances of ``Study.minima``.
+                ``"loss"``: a better final loss, beyond the tolerances of "at best loss".
         """
         by = one_of("success", "n_eval", "loss")("by", by)
         names = self._names()
