@@ -146,9 +146,9 @@ class _Run:
         if claimed.awaits_verdict:
             otherwise = CODES[Status.STALLED] if stalled else budget.status(objective, point)
             status = CODES[Status.CONVERGED] if self._at_minimum(point, stalled) else otherwise
-        # A line search may yet recover from a trial point that is not finite.
+        # A line search may yet recover from a loss that is not finite, but not from such weights.
         may_recover = trial and status == CODES[Status.NON_FINITE] and not objective.spent()
-        if status != RUNNING and not may_recover:
+        if status != RUNNING and not (may_recover and point.x.isfinite().all()):
             raise _Stop(Outcome(point, status))
         return point
 
