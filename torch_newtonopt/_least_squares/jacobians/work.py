@@ -29,6 +29,9 @@ _INNER_AXES = {
     "Mm": ((0, -1), (1, -2)),
     "Mv": ((0, -1), (1, -1)),
 }
+# For each function of an n × n matrix, its work over n³. The derivative of the exponential is the
+# exponential of a matrix of twice the size, and that of a Householder product a loop over columns.
+_CUBIC = {"LinalgMatrixExp": 200.0, "LinalgHouseholderProduct": 50.0}
 
 
 def closure_work(tape: Tape) -> float:
@@ -106,7 +109,10 @@ def forward_work(graph: Sequence[Node]) -> float:
 
 
 def _product_work(node: Node) -> float:
-    """Return the work of a matrix product, from shapes alone: a checkpoint saves no values."""
+    """Return the work of a node's matrix products, from shapes: a checkpoint saves no values."""
+    if kind(node) in _CUBIC:
+        shape = shape_of((node, 0))
+        return _CUBIC[kind(node)] * shape.numel() * shape[-1]
     for operand, axis in _INNER_AXES.get(kind(node), ()):
         if (edge := node.next_functions[operand])[0] is not None:
             return 2.0 * shape_of((node, 0)).numel() * shape_of(edge)[axis]
