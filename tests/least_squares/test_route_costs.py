@@ -11,6 +11,7 @@ from torch import nn
 from torch.nn.utils.parametrizations import orthogonal, weight_norm
 
 import torch_newtonopt as no
+from torch_newtonopt._least_squares.jacobians.by_rows import ComputedWeight
 from torch_newtonopt._least_squares.jacobians.factored import FactoredJacobian
 
 F64 = torch.float64
@@ -121,12 +122,35 @@ def test_many_outputs_of_each_point_warn_once():
     assert "250 residuals depend on the same point" in message
 
 
-def test_a_weight_with_a_dense_jacobian_warns_once():
+@pytest.mark.parametrize(("kind", "width"), [("cayley", 40), ("matrix_exp", 26)])
+def test_a_weight_with_a_dense_jacobian_warns_once(kind, width):
     torch.manual_seed(0)
-    model = network(2, 40, 40, 1)
-    orthogonal(model[2], orthogonal_map="cayley")
+    model = network(2, width, width, 1)
+    orthogonal(model[2], orthogonal_map=kind)
     (message,), _ = warnings_of(model, wave(model, 800))
     assert "a dense Jacobian of its own" in message
+
+
+@pytest.mark.parametrize("as_form", [False, True])
+def test_a_network_with_correlated_residuals_takes_no_pass_for_each_point(as_form, monkeypatch):
+    torch.manual_seed(0)
+    model, x = network(2, 16, 16, 1), torch.rand(200, 2, dtype=F64)
+    precision = (0.5 ** (torch.arange(200) - torch.arange(200)[:, None]).abs().double()).inverse()
+    root = torch.linalg.cholesky(precision).T
+
+    def loss():
+        e = model(x)[:, 0] - x[:, 0]
+        return (e @ precision @ e if as_form else (root @ e).square().sum()) / 2
+
+    flat = nn.utils.parameters_to_vector(model.parameters()).detach()
+    true = root @ expected(model, lambda m: m(x), flat)
+    monkeypatch.delattr("torch_newtonopt._least_squares.jacobians.by_rows.jacobian_at")
+    found, _ = linearized(model, loss)
+    (term,) = found.terms
+    assert term.route.name == "rows"
+    assert all(isinstance(site.weight, ComputedWeight) for site in term.route.sites[0])
+    jacobian = found.jacobian.matrix[0]
+    torch.testing.assert_close(jacobian.T @ jacobian, true.T @ true)
 
 
 @pytest.mark.parametrize("name", ["plain", "cumulative", "operator with slopes", "orthogonal"])

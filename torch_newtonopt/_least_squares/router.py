@@ -206,6 +206,8 @@ def _why_rows_are_slow(route: ByRows) -> str:
             f"row for each pair, and takes {len(route.colours)} backward passes. Fewer functions "
             "in each step cost less"
         )
+    if any(isinstance(weight, ComputedWeight) and weight.sites for weight in weights):
+        return "a matrix couples its rows, as for correlated residuals, and must multiply it whole"
     if any(isinstance(weight, ComputedWeight) for weight in weights):
         return (
             "a weight is computed from the parameters by more than scalings, elementwise functions "

@@ -36,7 +36,7 @@ from .layers import Factors, Layer
 from .owners import Ownership
 from .passes import jacobian_at
 from .places import Place, view_base
-from .uses import Use, blocks, explicit, joined_sides
+from .uses import Use, add_rows, blocks, explicit, joined_sides
 
 # Up to this many parameters, a computed weight's Jacobian keeps its zero columns. Its shape then
 # does not depend on its values, so that `compile=True` can trace it.
@@ -73,10 +73,15 @@ class Parametrized:
 
 @dataclass(frozen=True, eq=False)
 class ComputedWeight:
-    """A small weight that is any function of the parameters, and has a dense Jacobian."""
+    """A small weight that is any function of the parameters, and has a dense Jacobian.
+
+    It may be a network's output at each point, which a constant matrix mixes, as for correlated
+    residuals. One pass through ``sites`` then gives that Jacobian, in place of one for each value.
+    """
 
     place: Place  # its indices count within the operand, not within the parameters
     columns: Tensor  # the parameters that it depends on
+    sites: list[Site]  # those under it, with each of its values as a residual; or none
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +151,7 @@ class FactorPass:
     ) -> list[Use]:
         """Turn the factors at ``sites`` of the graph ``nodes`` into derivatives by parameters."""
         found: list[Use] = []
-        computed: dict[Edge, list[Use]] = defaultdict(list)
+        computed: dict[Edge, tuple[ComputedWeight, list[Use]]] = {}
         chained: dict[tuple[Edge, Chain], list[Use]] = defaultdict(list)
         outputs: dict[tuple[Edge, int], tuple[Subnetwork, Tensor]] = {}
         for site, (delta, inputs) in zip(sites, factors, strict=True):
@@ -157,24 +162,30 @@ class FactorPass:
             if isinstance(weight, Parametrized):
                 chained[view_base(edge), weight.chain].append(Use(weight.place, delta, inputs))
             elif isinstance(weight, ComputedWeight):
-                computed[edge].append(Use(weight.place, delta, inputs))
+                computed.setdefault(edge, (weight, []))[1].append(Use(weight.place, delta, inputs))
             else:
                 row, slopes = _slopes_by_output(weight, delta, inputs)
                 key = view_base(edge), row
                 outputs[key] = weight, outputs[key][1] + slopes if key in outputs else slopes
         for (edge, chain), uses in chained.items():
             found += chain.uses(self._tape, edge, *joined_sides(uses))
-        for edge, uses in computed.items():
-            found.append(self._through_computed(edge, uses))
+        for edge, (source, uses) in computed.items():
+            found.append(self._through_computed(edge, source.sites, uses))
         for (edge, row), (weight, slopes) in outputs.items():
             found += self._through_subnetwork(edge, weight, row, slopes)
         return found
 
-    def _through_computed(self, edge: Edge, uses: list[Use]) -> Use:
+    def _through_computed(self, edge: Edge, sites: list[Site], uses: list[Use]) -> Use:
         """Turn derivatives by the computed weight at ``edge`` into ones by the parameters."""
         tape = self._tape
         if (key := ("Jacobian", edge)) not in tape.memo:
-            matrix = jacobian_at(tape, GradientEdge(*edge), shape_of(edge), uses[0].delta)
+            shape, like = shape_of(edge), uses[0].delta
+            if sites:
+                inner = FactorPass(tape, edge, nodes_under([edge[0]]), like.new_ones(shape), sites)
+                matrix = tape.x.new_zeros(shape.numel(), tape.x.shape[1])
+                matrix = add_rows(matrix, inner.uses(0, len(matrix)))
+            else:
+                matrix = jacobian_at(tape, GradientEdge(*edge), shape, like)
             tape.memo[key] = _nonzero_columns(matrix)
         columns, matrix = tape.memo[key]
         parts = [

@@ -24,6 +24,7 @@ from .owners import MIXED, NOBODY, Ownership, find_owners, row_owners
 from .places import Place, base_indices, parameter_indices, view_base
 
 _MOST_VALUES = 1 << 25  # in the dense Jacobian of a weight that is computed from the parameters
+_FEW_VALUES = 128  # a pass for each of so many costs less than a search for their sites
 
 # Maps one number for each residual to the seed of a backward pass from the root.
 Seeding = Callable[[Tensor], Tensor]
@@ -152,7 +153,14 @@ class SiteFinder:
             return None
         indices = torch.arange(shape.numel(), device=self._tape.x.device).view(shape)
         columns = _support(self._tape, edge).nonzero()[:, 0]
-        return ComputedWeight(Place.of(layer.matrix(indices)), columns)
+        return ComputedWeight(Place.of(layer.matrix(indices)), columns, self._value_sites(edge))
+
+    def _value_sites(self, edge: Edge) -> list[Site]:
+        """Return the sites under a large operand, if each of its values has rows of its own."""
+        memo, count = self._tape.memo, shape_of(edge).numel()
+        if (key := ("value sites", edge)) not in memo:
+            memo[key] = _subnetwork_sites(self._tape, edge, 1) if count > _FEW_VALUES else []
+        return memo[key]
 
     def _subnetwork(self, edge: Edge, layer: Layer, owners: Tensor) -> Subnetwork | None:
         """Return the operand at ``edge`` as the output of a subnetwork, if it is one.
@@ -164,8 +172,10 @@ class SiteFinder:
             return None
         if len((indices[owners != NOBODY] // shape[-1]).unique()) != 1:
             return None
+        if shape[:-1].numel() == 1 and self._value_sites(edge):  # its one row holds the points
+            return None
         if (key := ("sites", output)) not in tape.memo:
-            tape.memo[key] = _subnetwork_sites(tape, output)
+            tape.memo[key] = _subnetwork_sites(tape, output, shape[-1])
         if not tape.memo[key]:
             return None
         indices = layer.matrix(indices)
@@ -192,17 +202,20 @@ def _support(tape: Tape, edge: Edge) -> Tensor:
     return tape.pull([GradientEdge(*edge)], [seed])[0] != 0
 
 
-def _subnetwork_sites(tape: Tape, output: Edge) -> list[Site]:
-    """Return the sites under ``output``, with each of its rows as a residual.
+def _subnetwork_sites(tape: Tape, output: Edge, width: int) -> list[Site]:
+    """Return the sites under ``output``, with each row of ``width`` values as a residual.
 
     Return none unless they give factors for all parameters that ``output`` depends on.
     """
     shape = shape_of(output)
-    mix = probe_vector(tape.x.new_empty(1, shape[-1]))
+    mix = probe_vector(tape.x.new_empty(1, width))
     finder = SiteFinder(tape, output, nodes_under([output[0]]))
-    sites = finder.sites(lambda seeds: (seeds[:, None] * mix).view(shape), shape[:-1].numel())
+    sites = finder.sites(lambda seeds: (seeds[:, None] * mix).view(shape), shape.numel() // width)
     missed = _support(tape, output)
     for site in sites:
+        if width == 1 and isinstance(site.weight, ComputedWeight) and site.weight.sites:
+            missed[site.weight.columns] = False  # one matrix after another mixes the points
+            continue
         if not (places := site.matrices()):
             return []
         for place in (*places, site.bias or places[0]):

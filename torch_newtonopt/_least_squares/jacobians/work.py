@@ -91,7 +91,7 @@ def _weights_work(block: Block, sites: list[Site]) -> float:
             subnetworks[id(weight.sites)] = _passes_work(nodes_under(below), outputs)
         elif isinstance(weight, ComputedWeight):
             values = weight.place.index.numel()
-            total += _passes_work(nodes_under(below), values, values)
+            total += _passes_work(nodes_under(below), 1 if weight.sites else values, values)
             total += values * (WORK_PER_RESULT * n + 2 * m * len(weight.columns))
     return total + sum(subnetworks.values())
 
