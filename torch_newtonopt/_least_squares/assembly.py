@@ -36,11 +36,17 @@ class RouteFailed(Exception):
 
 
 def assemble(
-    terms: Terms, blocks: list[Block], sign: float, storage: Storage, layouts: Layouts
+    terms: Terms,
+    blocks: list[Block],
+    sign: float,
+    storage: Storage,
+    layouts: Layouts,
+    network: bool,
 ) -> Linearization:
     """Return the linearization of ``sign`` times the loss, or raise ``RouteFailed``.
 
     ``blocks`` holds each term's residuals and graph. ``layouts`` is a cache for factored Jacobians.
+    A ``network`` is not searched for idle parameters, since its damping keeps them in place.
     """
     tape = blocks[0].tape
     zeros = torch.zeros_like(tape.x, dtype=widest(tape.x))
@@ -71,11 +77,11 @@ def assemble(
     wrong, explains_gradient, doubtful = _check(blocks, product, columns, sign, dtype)
     if wrong and dtype is torch.float32 and tape.x.dtype is torch.float64:
         # The routes may be right, and the derivatives only beyond the range of float32.
-        return assemble(terms, blocks, sign, Storage.FACTORS, layouts)
+        return assemble(terms, blocks, sign, Storage.FACTORS, layouts, network)
     if replaceable := [i for i in wrong if not routes[i].plain]:
         raise RouteFailed(replaceable)
     idle = None
-    if doubtful is not None and isinstance(jacobian, DenseJacobian):
+    if doubtful is not None and isinstance(jacobian, DenseJacobian) and not network:
         idle = doubtful & only_rounding(blocks, columns)
         jacobian = DenseJacobian(jacobian.matrix.masked_fill(idle.unsqueeze(1), 0))
         columns = diagonal.where(idle, columns)
@@ -89,6 +95,7 @@ def assemble(
         loss=sign * tape.loss().to(zeros),
         partial=tape.partial,
         explains_gradient=explains_gradient,
+        network=network,
         idle=idle,
     )
 

@@ -280,7 +280,7 @@ class Linearizer:
 
         if objective.ranks is None:
             model = self._model(use_tape(), request)
-            if model.idle is not None and not (model.partial or model.network):
+            if model.idle is not None and not model.partial:
                 idle = model.idle if rows is None else take(model.idle, rows)
                 self._idle.add(objective.counters.ids, idle & mask(needed, idle))
             return model if rows is None else _some_starts(model, rows)
@@ -316,8 +316,8 @@ class Linearizer:
             found = with_weights(found, known, request.term_weights)
         network = is_network(tape)
         storage = partial(request.storage, n=tape.x.shape[1], batched=tape.batched, network=network)
-        linearization = self._lasting.router.linearize(tape, found, request.sign, storage)
-        return self._lasting.audit.amended(replace(linearization, network=network), tape)
+        linearization = self._lasting.router.linearize(tape, found, request.sign, storage, network)
+        return self._lasting.audit.amended(linearization, tape)
 
 
 def _squares(tape: Tape, sign: float) -> list[Squares]:

@@ -56,7 +56,12 @@ class Router:
         self._may_warn = not by_passes
 
     def linearize(
-        self, tape: Tape, found: list[Squares], sign: float, storage: Callable[[Terms], Storage]
+        self,
+        tape: Tape,
+        found: list[Squares],
+        sign: float,
+        storage: Callable[[Terms], Storage],
+        network: bool = False,
     ) -> Linearization:
         """Return the linearization of the terms ``found`` in ``sign`` times the tape's loss.
 
@@ -81,7 +86,9 @@ class Router:
         while True:
             terms = Terms(map(self._term, choices))
             try:
-                linearization = assemble(terms, blocks, sign, storage(terms), self._layouts)
+                linearization = assemble(
+                    terms, blocks, sign, storage(terms), self._layouts, network
+                )
                 break
             except RouteFailed as failure:
                 for i in failure.terms:

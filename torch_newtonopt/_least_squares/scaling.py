@@ -11,7 +11,9 @@ from torch import Tensor
 
 from .._batch.rows import Number, divide, flags, where
 from .._objectives.point import Point
+from .._rounding import LONG_SUM
 from .convergence import RoundingLimits, without_offsets
+from .linearization import DenseJacobian
 from .model import Model
 from .probe import Probe
 from .state import LevenbergMarquardtMemory as Memory
@@ -38,12 +40,15 @@ def note_tiny_starts(memory: Memory, point: Point, model: Model, probe: Probe) -
     if memory.retry_above is None:
         memory.retry_above = torch.zeros_like(columns)
     if memory.squared_sizes is None:
+        columns = memory.largest_columns = _without_rounding(columns, point, model)
         own_steps = (point.grad / columns).nan_to_num_(0, 0, 0)
         memory.squared_sizes = own_steps.square_().where(largest_x == 0, 0)
     size = torch.maximum(largest_x, memory.squared_sizes.sqrt())
     suspects = point.grad.abs() > (columns * size).mul_(_TINY)
     if not suspects.logical_and_(columns > memory.retry_above).any():
         return
+    memory.largest_columns = _without_rounding(columns, point, model)
+    suspects &= memory.largest_columns == columns
     steps = -point.grad / columns
     proved = torch.zeros_like(suspects)
     for i in suspects.any(0).nonzero().view(-1).tolist():
@@ -57,6 +62,23 @@ def note_tiny_starts(memory: Memory, point: Point, model: Model, probe: Probe) -
     if hiding.any():
         waiting = ~proved & hiding.any(1, keepdim=True)
         memory.waiting = waiting if memory.waiting is None else memory.waiting | waiting
+
+
+def _without_rounding(columns: Tensor, point: Point, model: Model) -> Tensor:
+    """Return the squared lengths ``columns``, with the largest for those that are only rounding.
+
+    A parameter without effect, such as a bias before BatchNorm, would ask for a step of ``1/eps``.
+    Its column is tiny, but so is that of a parameter in small units. The gradient tells them apart:
+    it equals ``Jᵀr``, unless each of the two is a rounding error of its own. This serves networks,
+    as ``jacobians/idle.py`` has already set such columns of a fit to zero.
+    """
+    if model.partial or not model.network or not isinstance(model.jacobian, DenseJacobian):
+        return columns
+    tiny = columns < (LONG_SUM * point.eps) ** 2 * columns.sum(1, keepdim=True)
+    residuals = model.residuals * model.scales
+    gap = model.jacobian.transposed_times(residuals) - point.grad
+    differs = gap.square() > point.eps * columns * residuals.square().sum(1, keepdim=True)
+    return columns.amax(1, keepdim=True).where(tiny & differs, columns)
 
 
 def damping_metric(scaling: str, memory: Memory) -> tuple[Tensor, Tensor]:
