@@ -98,6 +98,21 @@ def test_a_plateau_is_no_minimum_but_a_flat_or_unused_parameter_is_harmless(meth
     assert no.minimize(lambda x: 1 + x[0] ** 8 + 0 * x[1], [1.3, 2], method).success
 
 
+@pytest.mark.parametrize("method", [no.Broyden, no.Shamanskii, no.LBFGS])
+def test_an_offset_that_the_loss_removes_spoils_no_close_fit(method):
+    torch.manual_seed(0)
+    t = torch.linspace(0, 3, 30, dtype=F64)
+    readings = 2 * (-t).exp() + 0.01 * torch.randn(30, dtype=F64)
+
+    def loss(p):
+        residuals = p[0] * (-p[1] * t).exp() + p[2] - readings
+        return (residuals - residuals.mean()).square().sum()
+
+    study = no.multistart(loss, 0.5 + torch.rand(20, 3, dtype=F64), method)
+    assert study.success.all()
+    torch.testing.assert_close(study.loss, study.loss.min().expand(20), rtol=1e-9, atol=0)
+
+
 def peak_misfit(p):
     t = torch.linspace(0, 1, 60, dtype=F64)
     readings = (-(((t - 0.5) / 0.15) ** 2)).exp() + 0.2
