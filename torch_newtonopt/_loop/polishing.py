@@ -64,7 +64,7 @@ _FLAT, _EASED = 0.1, 0.5
 _LEAST_GROWTH, _MOST_GROWTH, _CUT, _MOST_TRIALS = 2.0, 1e3, 0.1, 12
 _BORNE_OUT = 4.0  # a decrease beyond this multiple of what the slopes allow is noise
 _FAR, _ERRATIC = 1e3, 0.1  # a step in units of a parameter's size, and a relative change of a slope
-# A slope that is only rounding takes few values, so one trial in three finds it unchanged by chance.
+# A slope that is only rounding takes few values, so one trial in three finds it unchanged.
 _NUDGES = (1.0, -1.0, 0.7, -0.7, 0.4, -0.4)
 
 
@@ -220,7 +220,10 @@ def _without_effect(
     nudge = (point.eps**0.5 * newton.alone).where(suspects, 0)
     idle = torch.zeros_like(suspects)
     for share in _NUDGES:
-        asked, x = flags((suspects & ~idle).any(1)) & not_(objective.spent()), point.x + share * nudge
+        asked, x = (
+            flags((suspects & ~idle).any(1)) & not_(objective.spent()),
+            point.x + share * nudge,
+        )
         near = only_where(asked, point, Objective.point, objective, x)
         idle |= suspects & ((near.grad - point.grad).abs() > _ERRATIC * slopes)
     return idle if idle.any() and not all_(objective.spent()) else None
