@@ -1,5 +1,7 @@
 """Levenberg–Marquardt's steps, its stopping tests and its awkward inputs."""
 
+from functools import partial
+
 import pytest
 import torch
 from support import (
@@ -21,6 +23,7 @@ import torch_newtonopt as no
 from experiments.benchmarks import curves
 from experiments.common import functions
 from experiments.networks import logistic
+from experiments.networks.physics import Burgers, Poisson, tanh_network
 from experiments.networks.pointwise import InverseHeat
 from torch_newtonopt._least_squares import geodesic
 from torch_newtonopt._least_squares.solvers import direct
@@ -264,6 +267,36 @@ def test_corrections_save_iterations_on_a_larger_network(monkeypatch):
     corrected = steps()
     monkeypatch.setattr(geodesic, "_MOST_CORRECTIONS", 0)
     assert corrected < 0.8 * steps()
+
+
+def test_one_correction_saves_iterations_on_a_network_with_few_points(monkeypatch):
+    def steps():
+        counts = []
+        for seed in range(3):
+            torch.manual_seed(seed)
+            equation = Poisson()
+            model = tanh_network(*equation.sizes)
+            optimizer = LM(model.parameters(), max_iter=100, target_loss=1e-7)
+            optimizer.step(partial(equation.loss, model))
+            counts.append(optimizer.result.n_iter)
+        return sum(counts)
+
+    corrected = steps()
+    monkeypatch.setattr(geodesic, "_MOST_CORRECTIONS", 0)
+    assert corrected < 0.8 * steps()
+
+
+@pytest.mark.slow
+def test_a_network_keeps_its_acceleration_when_its_steps_have_become_slight():
+    torch.manual_seed(0)
+    equation = Burgers()
+    model = tanh_network(*equation.sizes)
+    optimizer = LM(model.parameters(), max_iter=80)
+    losses = []
+    for _ in range(2):
+        optimizer.step(partial(equation.loss, model))
+        losses.append(optimizer.result.loss)
+    assert losses[1] < losses[0] / 2  # without it, the loss falls by a tenth
 
 
 def test_acceleration_loses_no_ionosphere_start():

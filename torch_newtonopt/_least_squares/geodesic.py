@@ -16,13 +16,27 @@ import math
 
 from torch import Tensor
 
-from .._batch.rows import Flag, Number, add, any_, divide, inner, not_, read, scale, sqrt, where
+from .._batch.rows import (
+    Flag,
+    Number,
+    add,
+    any_,
+    divide,
+    inner,
+    not_,
+    numbers,
+    read,
+    scale,
+    sqrt,
+    where,
+)
 from .probe import Probe
 from .subproblem import Solution, Subproblem
 
 _PROBE = 0.1  # the share of v at which the residuals are taken for r''
 # A correction costs a call of the closure, which pays where the matrix costs several. So there is
-# one for each hundred of the matrix's side.
+# one for each hundred of the matrix's side. A network's Jacobian costs several by itself, so it
+# gets at least one, unless the step promises only a slight decrease.
 _SIDE_PER_CORRECTION, _MOST_CORRECTIONS = 100, 8
 _GOOD_GAIN_RATIO = 0.7  # of a step that needs only the correction which its call has paid for
 # A step is long at 3 times the parameters' size, and straight up to this value of 2‖a‖/‖v‖.
@@ -44,31 +58,49 @@ class Geodesic:
     def _squared_norm(self, u: Tensor) -> Tensor:
         return inner(u, self._solution.factor.damped(u))
 
-    def step(self, wanted: Flag) -> tuple[Tensor, Number]:
-        """Return the step, or NaN where ``v`` has proved far too long, and ``2‖a‖/‖v‖``."""
+    def step(self, wanted: Flag, slight: Flag) -> tuple[Tensor, Number]:
+        """Return the step, or NaN where ``v`` has proved far too long, and the effect of ``a``.
+
+        ``slight`` marks the starts whose step promises only a small share of the loss.
+        """
         problem, v = self._problem, self._solution.velocity
         a = -self._curvature(self._probe(v, _PROBE, wanted)[0], v, _PROBE)
         largest_entry = (problem.metric * v).mul_(v).amax(1, keepdim=True)
         squares = read(self._squared_norm(a), self._squared_norm(v), largest_entry)
         a_norm, v_norm, reach = map(sqrt, squares)
-        bend = judged = 2 * divide(a_norm, v_norm)
+        bend = 2 * divide(a_norm, v_norm)
         regime = problem.model.regime
         if regime.straight_if_long:
             long = (reach > _LONG * problem.extent) & (problem.extent > 0)
-            judged = where(long & (bend > _STRAIGHT), math.inf, bend)
-        follows = judged <= regime.bend_to_follow
-        straight = refused(judged > regime.bend_to_try, v)
+            bend = where(long & (bend > _STRAIGHT), math.inf, bend)
+        follows = bend <= regime.bend_to_follow
+        straight = refused(bend > regime.bend_to_try, v)
         step = where(follows, problem.inside(add(v, 0.5, a)), straight)
-        return self._corrected(step, 0.5 * a_norm, follows), bend
+        count = problem.model.side // _SIDE_PER_CORRECTION
+        if not count and problem.model.network:
+            count, follows = 1, follows & not_(slight)
+        return self._corrected(step, 0.5 * a_norm, follows, count), self._effect(a, slight)
 
-    def _corrected(self, step: Tensor, last_norm: Number, going: Flag) -> Tensor:
-        """Correct the step of the ``going`` starts for as long as the corrections shrink.
+    def _effect(self, a: Tensor, wanted: Flag) -> Number:
+        """Return ``2‖a‖/‖v‖`` in the norm of ``M``, or infinity where it is not ``wanted``.
+
+        That is the norm in which the loss feels a move: leaving ``a`` out costs a sixteenth of this
+        ratio's square, as a share of the decrease. In the norm of ``λD``, an ``a`` along the stiff
+        directions would look negligible, although the step fails without it.
+        """
+        if not any_(wanted):
+            return math.inf
+        squared = self._squared_norm(a) + inner(a, self._problem.model.system.times(a))
+        return where(wanted, sqrt(divide(2 * numbers(squared), self._solution.predicted)), math.inf)
+
+    def _corrected(self, step: Tensor, last_norm: Number, going: Flag, count: int) -> Tensor:
+        """Correct the step of the ``going`` starts up to ``count`` times, while corrections shrink.
 
         ``last_norm`` is that of the latest correction.
         """
         problem, solution = self._problem, self._solution
         best, best_ratio = step, math.nan
-        for _ in range(min(problem.model.side // _SIDE_PER_CORRECTION, _MOST_CORRECTIONS)):
+        for _ in range(min(count, _MOST_CORRECTIONS)):
             if not any_(going):
                 break
             change, rise = self._probe(step, 1.0, going)

@@ -20,7 +20,7 @@ class LevenbergMarquardtMemory(SolverState):
     squares: Number = 0.0  # ½‖r‖² where the proposal begins
     below_rounding: Flag = False  # the proposal is lost in the rounding of x or of the loss
     converged: Flag = False  # if no step can be found, that is because x is a minimum
-    bending: Number = math.inf  # the last 2‖a‖/‖v‖, over the root of its predicted decrease
+    bending: Number = math.inf  # the last acceleration's effect, over √(its predicted decrease)
     secant: Tensor | None = None  # yᵢ/sᵢ, the curvature of a parameter that enters no square
     gain_ratio: Number = math.nan  # of the last accepted step
     momentum: Tensor | None = None  # a share of a network's last step (see subproblem.py)

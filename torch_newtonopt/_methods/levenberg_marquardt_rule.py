@@ -59,9 +59,10 @@ _LEAST_DAMPING = 1e-30
 _MOST_FAILURES = 40  # at one point: they raise λ by 2^820, which is near the largest float
 # A λ that leaves no visible step, away from a minimum, is multiplied by this up to so many times.
 _RELEASE, _MOST_RELEASES = 1e-4, 8
-# The acceleration a is skipped if ‖a‖/‖v‖ is expected below _STRAIGHT and the predicted decrease is
-# below _SLIGHT ‖r‖². Such steps converge linearly, which it would not mend.
-_STRAIGHT, _SLIGHT = 1e-2, 1e-2
+# The acceleration is skipped if its effect (see geodesic.py) is expected below _STRAIGHT, where it
+# adds 1% to the decrease, and that decrease is below _SLIGHT ‖r‖². Such steps converge linearly,
+# which it would not mend.
+_STRAIGHT, _SLIGHT = 0.4, 1e-2
 _ABOVE_ROUNDING = 1e3  # a second difference magnifies the rounding of the residuals some 200 times
 _MOMENTUM_PER_FAILURE = 0.7  # more damping alone would not shorten the step below p
 _SECANT_DECAY = 3  # divides a parameter's own curvature after a step that gives no new estimate
@@ -204,8 +205,8 @@ class LevenbergMarquardtRule(Rule[_Memory]):
         wanted = measurable & not_(memory.below_rounding | (straight & slight))
         if not any_(wanted):
             return solution.velocity
-        step, bend = Geodesic(problem, solution, probe).step(wanted)
-        memory.bending = where(wanted, divide(bend, speed), memory.bending)
+        step, effect = Geodesic(problem, solution, probe).step(wanted, slight)
+        memory.bending = where(wanted, divide(effect, speed), memory.bending)
         return step
 
     def update(self, memory: _Memory, step: Step) -> None:
