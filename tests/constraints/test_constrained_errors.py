@@ -62,3 +62,15 @@ def test_a_parameter_that_a_constraint_fixes_has_no_error():
 def test_an_infeasible_point_is_refused():
     with pytest.raises(ValueError, match="violates the constraints"):
         no.uncertainty(misfit, [1, 1, 0], args=Y[0], constraints=[no.Constraint(radius, 1, 1)])
+
+
+@pytest.mark.parametrize("centre", [0, 1e6, 1e9])
+def test_a_slack_constraint_far_from_the_origin_changes_nothing(centre):
+    y = torch.tensor([[0.1, 0.2], [0.3, 0.1], [0.2, 0.4]], dtype=torch.float64)
+
+    def loss(x):
+        return (x - centre - y).square().sum()
+
+    disc, x = no.Constraint(lambda x: (x - centre).square().sum(), high=1), centre + y.mean(0)
+    errors = no.uncertainty(loss, x, constraints=disc)
+    assert_close(errors.covariance, no.uncertainty(loss, x).covariance)

@@ -18,14 +18,15 @@ from torch import Tensor
 
 from .._constraints.constraint import Function, Stacked
 from .._constraints.program import Program
-from .._constraints.scales import scales_at, sizes_of
+from .._constraints.scales import sizes_of
 from .._objectives.domains import Box
 from .._warn import warn
 from .covariance import on_host
 from .estimate import Estimate
 
 _STEPS = 3  # each makes one more derivative exact, and a Hessian needs two
-# A constraint is at its limit within this share of its scale, well above what a run leaves.
+# A constraint is at its limit within this share of its slope over the sizes of the variables,
+# which is well above what a run leaves.
 _AT_THE_LIMIT = {torch.float32: 1e-4, torch.float64: 1e-8}
 _LEAST_SIZE = 1e-3  # of a fit's largest variable: a smaller one may be a zero with rounding
 _DEPENDENT = 1 / 2  # the power of eps below which a constraint only repeats others
@@ -87,21 +88,29 @@ def eliminate(program: Program, x: Tensor) -> Elimination:
     ]
     g, sizes = values.detach(), sizes_of(x)
     sizes = sizes.maximum(_LEAST_SIZE * sizes.amax(1, keepdim=True))
-    active = _active(stacked, g, scales_at(program, x, sizes)[:, 1:])
-    jacobian = torch.stack(rows, dim=1).where(active.unsqueeze(2), 0)
+    jacobian = torch.stack(rows, dim=1)
+    slopes = (jacobian * sizes.unsqueeze(1)).nan_to_num(0.0, 0.0, 0.0).norm(dim=2)
+    active = _near_a_limit(stacked, g, slopes)
     movable = torch.ones_like(x, dtype=torch.bool)
     if program.box is not None:
         movable = (program.box.low < x) & (x < program.box.high)
     eps = torch.finfo(stacked.precision).eps
-    basic, steps = _inverse_of_a_basis(jacobian * (sizes * movable).unsqueeze(1), eps)
-    steps = steps * sizes.unsqueeze(2)
+    while True:
+        jacobian = jacobian.where(active.unsqueeze(2), 0)
+        basic, steps = _inverse_of_a_basis(jacobian * (sizes * movable).unsqueeze(1), eps)
+        steps = steps * sizes.unsqueeze(2)
+        if not (slack := active & _slack(program, x, g, steps)).any():
+            break
+        active = active & ~slack
+    if (active & (stacked.low < stacked.high)).any():
+        warn("an inequality constraint is at its limit: the errors are those with it held there")
     tangent = torch.eye(x.shape[1], dtype=x.dtype, device=x.device) - steps @ jacobian
     return Elimination(basic, steps, g, tangent * ~basic.unsqueeze(1))
 
 
-def _active(stacked: Stacked, g: Tensor, scales: Tensor) -> Tensor:
-    """Return the mask of the values that are at a limit. Refuse a fit that is beyond one."""
-    tolerance = _AT_THE_LIMIT[stacked.precision] * (scales + g.abs())
+def _near_a_limit(stacked: Stacked, g: Tensor, slopes: Tensor) -> Tensor:
+    """Return the mask of the values that are near a limit. Refuse a fit that is beyond one."""
+    tolerance = _AT_THE_LIMIT[stacked.precision] * (slopes + g.abs())
     violated = (stacked.excess(g).abs() > tolerance).any(1)
     if violated.any():
         where = f" in fit {int(violated.nonzero()[0])}" if len(g) > 1 else ""
@@ -109,10 +118,26 @@ def _active(stacked: Stacked, g: Tensor, scales: Tensor) -> Tensor:
             f"x violates the constraints{where}: pass only fits that converged, and the "
             "constraints that they were run with"
         )
-    active = ((g - stacked.low).abs() <= tolerance) | ((g - stacked.high).abs() <= tolerance)
-    if (active & (stacked.low < stacked.high)).any():
-        warn("an inequality constraint is at its limit: the errors are those with it held there")
-    return active
+    return ((g - stacked.low).abs() <= tolerance) | ((g - stacked.high).abs() <= tolerance)
+
+
+def _slack(program: Program, x: Tensor, g: Tensor, steps: Tensor) -> Tensor:
+    """Return the mask of the values within their limits that the loss would pull off the nearer.
+
+    Far from the origin, a gap that is small beside the variables can still be many errors wide.
+    """
+    below, above = program.constraints.low - g, program.constraints.high - g
+    gaps = above.where(above < -below, below).where((below < 0) & (above > 0), 0)
+    gaps = gaps.where(steps.any(1), 0).to(x.dtype)
+    slack = torch.zeros_like(g, dtype=torch.bool)
+    for i in gaps.any(0).nonzero()[:, 0].tolist():
+        end = x + steps[:, :, i] * gaps[:, i, None]
+        end = (end if program.box is None else program.box.project(end)).requires_grad_()
+        losses = program.values(end)[:, 0]
+        if losses.requires_grad:
+            (gradient,) = torch.autograd.grad(losses.sum(), end, materialize_grads=True)
+            slack[:, i] = (gradient * (end.detach() - x)).sum(1) > 0
+    return slack
 
 
 def _inverse_of_a_basis(jacobian: Tensor, eps: float) -> tuple[Tensor, Tensor]:
