@@ -111,3 +111,10 @@ def test_a_likelihood_that_is_undefined_just_beside_the_start():
     result = no.minimize(loss, [0, 1.001], constraints=no.Constraint(torch.sum, high=3))
     assert result.success
     assert result.x.sum().item() == pytest.approx(3)
+
+
+@pytest.mark.parametrize(("start", "level"), [(1e-9, 1), (1e-9, -1), (0, 1), (1e-15, 1)])
+def test_a_saddle_of_the_violation_is_not_infeasible(start, level):
+    product = no.Constraint(torch.prod, level, level)
+    result = no.minimize(lambda x: x.square().sum(), [start, start], constraints=product)
+    assert (result.status, result.loss) == ("converged", pytest.approx(2))

@@ -21,7 +21,7 @@ import torch
 from torch import Tensor
 
 from .._result import CODES, COUNTERS, Status
-from . import newton, restoring, scales
+from . import escaping, newton, restoring, scales
 from .iterate import EVALUATIONS, ITERATIONS, Iterate, largest
 from .judging import RoundEnd
 from .penalty import Penalty
@@ -103,7 +103,7 @@ def solve(
             with warnings.catch_warnings():  # the penalty's terms are meant to outweigh the loss
                 warnings.filterwarnings("ignore", ".*pass balance=True")
                 run = solver(rows, part.x.clone(), penalty, own, bool(has_stalled))
-            state.put(rows, _after(program.part(rows), part, run, x[rows], limits["grad_tol"]))
+            state.put(rows, _after(program.part(rows), part, run, x[rows], limits))
     return state
 
 
@@ -142,7 +142,7 @@ def _penalty(state: Iterate, keep_units: bool) -> Penalty:
 
 
 def _after(
-    program: Program, old: Iterate, run: Run, starts: Tensor, grad_tol: float | None
+    program: Program, old: Iterate, run: Run, starts: Tensor, limits: Mapping[str, Any]
 ) -> Iterate:
     """Return the state after a round's run: the new multipliers, the status, and the next ``μ``."""
     new = _updated(program, old, run)
@@ -152,7 +152,7 @@ def _after(
     new.stuck = (old.stuck + 1) * end.is_stuck
     given_up, most = new.stuck >= _STUCK_ROUNDS, _MOST_STIFFNESS[program.constraints.precision]
     new.end(end.is_undefined, Status.NON_FINITE)
-    new.end(end.is_feasible & end.is_stationary(grad_tol), Status.CONVERGED)
+    new.end(end.is_feasible & end.is_stationary(limits["grad_tol"]), Status.CONVERGED)
     new.end(given_up & end.is_feasible, Status.STALLED)
     new.end(given_up & end.is_infeasible & (old.stiffness >= math.sqrt(most)), Status.INFEASIBLE)
     new.end(given_up & (old.stiffness >= most), Status.STALLED)
@@ -167,6 +167,8 @@ def _after(
         again.end(again.stiffness >= most, Status.STALLED)
         again.stiffness = (again.stiffness * _GROWTH**2).clamp(max=most)
         new.put(ran_away, again)
+    calls = (limits["max_eval"] or math.inf) - new.counts[:, EVALUATIONS] - _CALLS_AFTER_A_RUN
+    _change(_escape, program, new, new.has(Status.INFEASIBLE) & (calls >= escaping.CALLS))
     _change(_restart, program, new, new.has(Status.INFEASIBLE) & ~new.has_restarted, starts)
     hopeful = ~ran_away & ~end.is_infeasible & (new.stuck <= 1)
     _change(newton.leap, program, new, hopeful & new.has(Status.RUNNING))
@@ -200,6 +202,16 @@ def _change(
         part = state.take(rows)
         fn(program.part(rows), part, *(each[rows] for each in data))
         state.put(rows, part)
+
+
+def _escape(program: Program, state: Iterate) -> None:
+    """Begin anew from a point of less violation, for each start that has one nearby."""
+    found, points = escaping.less_violated(program, state)
+    if len(rows := found.nonzero()[:, 0]):
+        fresh = _first_iterate(program.part(rows), points[rows])
+        fresh.counts += state.counts[rows]
+        fresh.has_restarted.fill_(True)  # the first start would lead back to the same point
+        state.put(rows, fresh)
 
 
 def _restart(program: Program, state: Iterate, starts: Tensor) -> None:
