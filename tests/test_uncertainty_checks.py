@@ -387,3 +387,42 @@ def test_a_mean_that_is_removed_from_model_and_data_apart_is_counted():
 
     x = no.minimize(with_intercept, [2, 3]).x
     close(no.uncertainty(apart, x[:1]).std, no.uncertainty(with_intercept, x).std[:1])
+
+
+@pytest.mark.parametrize(
+    "normalise",
+    [
+        lambda v: nn.functional.layer_norm(v, v.shape),
+        lambda v: nn.functional.group_norm(v[None], 2)[0],
+        lambda v: nn.functional.normalize(v, dim=0),
+        lambda v: (v - v.mean()) / v.std(),
+        lambda v: v * v.square().mean().rsqrt(),
+    ],
+)
+def test_a_normalised_model_is_refused_by_name(normalise):
+    def loss(p):
+        return (normalise((-p * T[::4]).exp()) - normalise(Y[::4])).square().sum()
+
+    with pytest.raises(ValueError, match="normalised by their own spread"):
+        no.uncertainty(loss, no.minimize(loss, [1]).x)
+
+
+@pytest.mark.parametrize("intercept", [0.0, 0.3, 50.0])
+@pytest.mark.parametrize(
+    "nll",
+    [
+        lambda r: r @ CENTRING @ r / 2,
+        lambda r: (CENTRING @ r).square().sum() / 2,
+        lambda r: (CENTRING @ r).cosh().sum(),
+        lambda r: (r * (CENTRING @ r)).sum().exp(),
+        lambda r: r.logsumexp(0) - r.mean(),
+    ],
+)
+def test_a_likelihood_leaves_a_parameter_without_effect_open(nll, intercept):
+    y = T + 0.1 * noise(len(T))
+    slope = no.minimize(lambda p: nll(p * T - y), [1]).x
+    x = torch.cat((slope, tensor(intercept).view(1)))
+    with pytest.warns(UserWarning, match="determine"):
+        std = no.uncertainty(lambda p: nll(p[0] * T + p[1] - y), x, kind="nll").std
+    assert std[1].isinf()
+    close(std[:1], no.uncertainty(lambda p: nll(p * T - y), slope, kind="nll").std)

@@ -30,6 +30,7 @@ from .._least_squares.squares.products import is_affine
 from .._memory import is_out_of_memory
 from .._torch_internals import output_dtypes
 from .covariance import on_host
+from .normalised import refuse_normalised
 from .squares import SumOfSquares
 
 _SHIFTS = {"Add", "Sub", "Rsub"}  # with one constant operand, these are where data enter
@@ -57,6 +58,7 @@ _Sources = list[list[tuple[Edge, int]]]  # an inner list has copies of one tenso
 
 def dimensions(squares: SumOfSquares) -> Tensor:
     """Return, for each fit, the number of residuals with a weight, less the dimensions removed."""
+    refuse_normalised(_outputs(squares), squares.point.x.numel())
     # A weight of zero within the square leaves a residual and a row of zeros.
     live = (squares.residuals != 0) | squares.jacobian.any(2)
     count = on_host(live.sum(1))
@@ -70,6 +72,16 @@ def dimensions(squares: SumOfSquares) -> Tensor:
         if offsets := _offsets(squares):
             removed = removed.maximum(_Span(squares, offsets, live).rank())
     return count - removed
+
+
+def _outputs(squares: SumOfSquares) -> list[Edge]:
+    """Return the tensors that the residuals are only shifts, multiples or selections of."""
+
+    def passes(edge: Edge) -> bool:
+        name, count = kind(edge[0]), len(inputs(edge[0]))
+        return name in _REARRANGING or (count == 1 and name in _SHIFTS | _ONE_TO_ONE)
+
+    return _descend([b.root for b in squares.blocks if b.root[0] is not None], passes)[0]
 
 
 @contextmanager

@@ -6,6 +6,7 @@ after a ``detach``, only the losses show it, and no Hessian is confirmed.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -25,6 +26,9 @@ _ASYMMETRY = 0.01  # of an entry and its diagonal ones, which rounding does not 
 _DIFFERENCE_DIGITS = 2 / 3  # the share of the digits that a central difference keeps
 # Each Hessian by differences takes its steps from the one before, and the first may be far off.
 _ROUNDS = 3
+# A product with a multiple of a vector is rounded differently, unless the factor is a power of two.
+_FACTORS = (0.7, 1.1, 1.3, 1.7, 1.9)
+_NO_DIGITS = 0.1  # a curvature that rounding changes by this share is nothing but rounding
 
 
 @dataclass
@@ -53,14 +57,40 @@ def autograd_hessian(objective: Objective, x: Tensor) -> Tensor:
     """
     try:
         with twice_differentiable():
-            rows = on_host(objective.record(x).matrix())
+            graph = objective.record(x)
+            rows = on_host(graph.matrix())
+            idle = _only_rounding(rows, lambda v: on_host(graph.product(v.to(x))))
     except NoSecondDerivative:
         return on_host(x).new_full((*x.shape, x.shape[1]), math.nan)
+    rows = rows.masked_fill(idle.unsqueeze(1) | idle.unsqueeze(2), 0)
     lengths = rows.diagonal(dim1=1, dim2=2).abs().sqrt()
     allowed = _ASYMMETRY * (lengths.unsqueeze(1) * lengths.unsqueeze(2) + rows.abs())
     symmetric = (rows + rows.mT) / 2
     wrong = (rows - rows.mT).abs() > allowed
     return symmetric.masked_fill_(wrong | wrong.mT, math.nan)
+
+
+def _only_rounding(hessian: Tensor, product: Callable[[Tensor], Tensor]) -> Tensor:
+    """Return a mask of the parameters whose curvature is what rounding left of terms that cancel.
+
+    Its size cannot show that, as it depends on the units. But a real curvature is the same from a
+    product with any multiple of the parameter's unit vector. Products for all parameters at once
+    find the suspects first.
+    """
+    diagonal = hessian.diagonal(dim1=1, dim2=2)
+    widths = diagonal.abs().rsqrt().nan_to_num(0.0, 0.0)
+
+    def differs(v: Tensor) -> Tensor:
+        expected = (hessian @ v.unsqueeze(2)).squeeze(2)
+        gaps = torch.stack([product(factor * v) / factor - expected for factor in _FACTORS])
+        return (gaps.abs() * widths > _NO_DIGITS).any(0)
+
+    idle = torch.zeros_like(diagonal, dtype=torch.bool)
+    for j in differs(widths).any(0).nonzero()[:, 0].tolist():
+        alone = torch.zeros_like(widths)
+        alone[:, j] = widths[:, j]
+        idle[:, j] = differs(alone)[:, j]
+    return idle
 
 
 def is_saddle(hessian: Tensor, held: Tensor, eps: float) -> Tensor:
