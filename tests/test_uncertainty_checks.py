@@ -399,11 +399,11 @@ def test_a_mean_that_is_removed_from_model_and_data_apart_is_counted():
         lambda v: v * v.square().mean().rsqrt(),
     ],
 )
-def test_a_normalised_model_is_refused_by_name(normalise):
+def test_a_normalised_model_is_named_in_a_warning(normalise):
     def loss(p):
         return (normalise((-p * T[::4]).exp()) - normalise(Y[::4])).square().sum()
 
-    with pytest.raises(ValueError, match="normalised by their own spread"):
+    with pytest.warns(UserWarning, match="normalised by their own spread"):
         no.uncertainty(loss, no.minimize(loss, [1]).x)
 
 

@@ -30,7 +30,7 @@ from .._least_squares.squares.products import is_affine
 from .._memory import is_out_of_memory
 from .._torch_internals import output_dtypes
 from .covariance import on_host
-from .normalised import refuse_normalised
+from .normalised import warn_if_normalised
 from .squares import SumOfSquares
 
 _SHIFTS = {"Add", "Sub", "Rsub"}  # with one constant operand, these are where data enter
@@ -58,7 +58,7 @@ _Sources = list[list[tuple[Edge, int]]]  # an inner list has copies of one tenso
 
 def dimensions(squares: SumOfSquares) -> Tensor:
     """Return, for each fit, the number of residuals with a weight, less the dimensions removed."""
-    refuse_normalised(_outputs(squares), squares.point.x.numel())
+    warn_if_normalised(_outputs(squares), squares.point.x.numel())
     # A weight of zero within the square leaves a residual and a row of zeros.
     live = (squares.residuals != 0) | squares.jacobian.any(2)
     count = on_host(live.sum(1))
