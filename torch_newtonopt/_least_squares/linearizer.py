@@ -58,6 +58,7 @@ class _Outline(NamedTuple):
     terms: Terms
     solver: Any  # the class of its System
     partial: bool
+    network: bool
     regime: Regime
     side: int  # of the square matrix that an exact solver would factor
     compilable: bool
@@ -67,8 +68,8 @@ class _Outline(NamedTuple):
         dense = isinstance(model.jacobian, DenseJacobian)
         small = model.terms.m * model.columns.shape[1] <= _COMPILED_VALUES
         compilable = dense and small and model.still is None and model.idle is None
-        solver = type(model.system)
-        return cls(model.terms, solver, model.partial, model.regime, model.side, compilable)
+        kinds = model.partial, model.network, model.regime
+        return cls(model.terms, type(model.system), *kinds, model.side, compilable)
 
     @staticmethod
     def tensors(model: Model) -> list[Tensor]:
@@ -83,6 +84,7 @@ class _Outline(NamedTuple):
             system=self.solver(tensors[0]),
             jacobian=DenseJacobian(tensors[1]),
             partial=self.partial,
+            network=self.network,
             regime=self.regime,
             side=self.side,
             **dict(zip(_VECTORS, tensors[2:], strict=True)),
