@@ -185,7 +185,7 @@ def test_a_layer_with_many_uses_is_multiplied_out_if_that_is_smaller(size, uses,
 
 def test_a_small_computed_weight_is_compiled(replayed):
     model, x = mlp(weight_norm(nn.Linear(6, 6))).double(), points(2)
-    optimizer = no.LevenbergMarquardt(model.parameters(), max_iter=12, compile=True)
+    optimizer = no.LevenbergMarquardt(model.parameters(), max_iter=24, compile=True)
     calls = []
 
     def closure():
