@@ -59,6 +59,12 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+@pytest.fixture(autouse=True)
+def validating_distributions():
+    """``torch.compile`` turns their checks off for the whole process, and so for later tests."""
+    torch.distributions.Distribution.set_default_validate_args(True)
+
+
 @pytest.fixture
 def replayed(monkeypatch):
     """``compile=True`` runs each trace as it is, which takes no compiler. Gives their keys."""

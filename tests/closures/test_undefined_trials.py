@@ -97,9 +97,11 @@ def test_a_square_that_is_too_large_is_not_called_missing(monkeypatch):
         no.minimize(lambda x: x.cosh().sum(), torch.ones(5).double(), no.LevenbergMarquardt)
 
 
-def test_torchs_search_is_ended_once_its_weights_are_not_finite():
+@pytest.mark.parametrize("validate", [True, False])
+def test_torchs_search_is_ended_once_its_weights_are_not_finite(validate):
     """It takes a NaN loss for a reason to go further, and would use 100,000 evaluations."""
     starts = torch.linspace(0.3, 3, 4, dtype=torch.float64)[:, None]
+    torch.distributions.Distribution.set_default_validate_args(validate)
     study = no.multistart(normal, starts, torch.optim.LBFGS, line_search_fn="strong_wolfe")
     assert "non-finite" in study.stop_reasons()
     assert study.n_eval.max() < 1000

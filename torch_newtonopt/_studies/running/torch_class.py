@@ -124,7 +124,9 @@ class _Run:
         point = self._evaluate(trial=self._method.iterates and self._first is not None)
         # A class that maximizes by itself takes the loss in the user's sign.
         sign = -1 if self._method.maximize and self._optimizer.defaults.get("maximize") else 1
-        grads = (sign * point.grad[0]).split([p.numel() for p in self._params])
+        # Torch's search fails with an IndexError if a loss of NaN comes with a small gradient.
+        factor = math.nan if math.isnan(point.loss) else sign
+        grads = (factor * point.grad[0]).split([p.numel() for p in self._params])
         for p, grad in zip(self._params, grads, strict=True):
             p.grad = grad.view(p.shape)
         return point.x.new_tensor(sign * point.loss)
