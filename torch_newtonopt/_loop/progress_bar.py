@@ -28,8 +28,9 @@ def bar_of_iterations(
     with tqdm(total=total, desc=name) as bar:
 
         def advance(result: Result) -> None:
-            names: tuple[str, ...] = ("loss", "validation", "grad_norm", "damping")
-            names += ("violation",) * bool(result.multipliers)
+            # A narrow terminal cuts off the end of the line, so what matters most comes first.
+            names = ["loss", "violation"] if result.multipliers else ["loss"]
+            names += ["validation", "grad_norm", "damping"]
             values = {field: getattr(result, field) for field in names}
             known = {field: value for field, value in values.items() if not math.isnan(value)}
             bar.set_postfix(known, refresh=False)
