@@ -189,6 +189,13 @@ def mask(flag: Flag, like: Tensor) -> Tensor:
     return torch.from_numpy(rows.reshape(-1, *[1] * (like.ndim - 1))).to(like.device)
 
 
+def either(a: Tensor | None, b: Tensor | None) -> Tensor | None:
+    """Return the union of two masks, where None stands for an empty one."""
+    if a is None or b is None:
+        return b if a is None else a
+    return a | b
+
+
 def scale(v: Tensor, a: Number | Tensor, out: Tensor | None = None) -> Tensor:
     """Return each start's vector or matrix in ``v`` times its number in ``a``."""
     if isinstance(a, ndarray):

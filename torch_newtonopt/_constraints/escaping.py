@@ -31,8 +31,7 @@ def less_violated(program: Program, state: Iterate) -> tuple[Tensor, Tensor]:
     for decade in _DECADES:
         reach, changed = 10.0**decade * state.sizes * searching.unsqueeze(1), ~searching
         for move in torch.cat((signs, -signs)).to(state.x):
-            x = state.x + reach * move
-            x = x if program.box is None else program.box.project(x)
+            x = program.project(state.x + reach * move)
             values = program.values(x.clone().requires_grad_()).detach()
             state.counts[:, EVALUATIONS] += searching
             there = stacked.excess(values[:, 1:]) / state.scales[:, 1:]

@@ -69,8 +69,7 @@ def _iterate(program: Program, state: Iterate) -> None:
         graph = graph_of(slope, leaf, lagrangian)
         state.counts[rows[going], HESSIANS] += 1
         z = leaf.detach() - Dense(graph, free, n, eps).roughly_solve(conditions)
-        if part.box is not None:
-            z[:, :n] = part.box.project(z[:, :n])
+        z[:, :n] = part.project(z[:, :n])
         going &= z.isfinite().all(1)
         z, rows, last = z[going], rows[going], residual[going]
         if not len(rows):

@@ -36,6 +36,10 @@ class Program:
         box = None if self.box is None else self.box.take(rows.numpy(force=True))
         return replace(self, box=box, each=tuple(data[rows] for data in self.each))
 
+    def project(self, x: Tensor) -> Tensor:
+        """Return the nearest points within the bounds."""
+        return x if self.box is None else self.box.project(x)
+
     def objective(self, x: Tensor, *own: Tensor) -> Tensor:
         """Return ``f = ± loss + ½ decay ‖x‖²`` at one point."""
         loss = self.loss(x, *own)

@@ -39,8 +39,7 @@ def restore(program: Program, state: Iterate) -> None:
         rows = _jacobian((g / scales)[:, used], leaf) * lengths.unsqueeze(1)
         rows = rows.where(held[:, used, None], 0).nan_to_num(0.0, 0.0, 0.0)
         wanted = excess[:, used, None].nan_to_num(0.0, 0.0, 0.0)
-        x = x - lengths * (torch.linalg.pinv(rows.cpu()).to(x) @ wanted)[:, :, 0]
-        x = x if program.box is None else program.box.project(x)
+        x = program.project(x - lengths * (torch.linalg.pinv(rows.cpu()).to(x) @ wanted)[:, :, 0])
     state.move(program, best, lambda g: state.multipliers)
 
 

@@ -54,8 +54,7 @@ def _changes(
     """Return the values at ``x``, and their changes under random moves to each of the ``sides``."""
 
     def values(point: Tensor) -> Tensor:
-        inside = point if program.box is None else program.box.project(point)
-        return program.values(inside.clone().requires_grad_()).detach()
+        return program.values(program.project(point).clone().requires_grad_()).detach()
 
     if (box := program.box) is not None:
         reach = reach.minimum((box.high - box.low) / 2)

@@ -17,7 +17,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._batch.rows import Flag, Number, all_, any_, inner, magnitude, mask, read, scale, where
+from .._batch.rows import (
+    Flag,
+    Number,
+    all_,
+    any_,
+    either,
+    inner,
+    magnitude,
+    mask,
+    read,
+    scale,
+    where,
+)
 from .._objectives.domains import Domain
 from .._objectives.point import Point, rounding_noise
 from .convergence import RoundingLimits
@@ -112,10 +124,3 @@ class Subproblem:
         effect, all_lost = read(inner(self.model.columns * lost, v * v), lost.all(1, True))
         matters = possible & (effect > least) & (all_lost == 0)
         return lost & mask(matters, lost) if any_(matters) else None
-
-
-def either(a: Tensor | None, b: Tensor | None) -> Tensor | None:
-    """Return the union of two masks, where None stands for an empty one."""
-    if a is None or b is None:
-        return b if a is None else a
-    return a | b

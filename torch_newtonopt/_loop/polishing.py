@@ -220,11 +220,8 @@ def _without_effect(
     nudge = (point.eps**0.5 * newton.alone).where(suspects, 0)
     idle = torch.zeros_like(suspects)
     for share in _NUDGES:
-        asked, x = (
-            flags((suspects & ~idle).any(1)) & not_(objective.spent()),
-            point.x + share * nudge,
-        )
-        near = only_where(asked, point, Objective.point, objective, x)
+        asked = flags((suspects & ~idle).any(1)) & not_(objective.spent())
+        near = only_where(asked, point, Objective.point, objective, point.x + share * nudge)
         idle |= suspects & ((near.grad - point.grad).abs() > _ERRATIC * slopes)
     return idle if idle.any() and not all_(objective.spent()) else None
 

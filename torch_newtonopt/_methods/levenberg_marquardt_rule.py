@@ -26,6 +26,7 @@ from .._batch.rows import (
     any_,
     clamp,
     divide,
+    either,
     flags,
     maximum,
     not_,
@@ -48,7 +49,7 @@ from .._least_squares.probe import probe as plain_probe
 from .._least_squares.scaling import damping_against_drift, damping_metric, note_tiny_starts
 from .._least_squares.solvers.bounded import stiffened
 from .._least_squares.state import LevenbergMarquardtMemory as _Memory
-from .._least_squares.subproblem import Solution, Subproblem, either
+from .._least_squares.subproblem import Solution, Subproblem
 from .._loop.rule import Direction, Rule, Step
 from .._objectives.base import Objective
 from .._objectives.point import Point

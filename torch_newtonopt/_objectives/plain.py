@@ -12,7 +12,7 @@ from typing_extensions import Self
 
 from .._autograd.tape import Tape
 from .._batch.expanded import rows_of_data
-from .._batch.rows import Column, Measured, Number, dot, measure, numbers
+from .._batch.rows import Column, Measured, Number, dot, either, measure, numbers
 from .._closures.diagnostics import Diagnostics
 from .._closures.ranks import Ranks
 from .base import Evaluation, Gradient, Objective
@@ -91,9 +91,7 @@ class PlainObjective(Objective):
 
     def held(self, point: Point) -> Tensor | None:
         idle = None if self.reader is None else self.reader.idle(self.counters.ids)
-        if idle is None or point.held is None:
-            return point.held if idle is None else idle
-        return point.held | idle
+        return either(point.held, idle)
 
     @property
     def ranks(self) -> Ranks | None:

@@ -131,8 +131,7 @@ def _slack(program: Program, x: Tensor, g: Tensor, steps: Tensor) -> Tensor:
     gaps = gaps.where(steps.any(1), 0).to(x.dtype)
     slack = torch.zeros_like(g, dtype=torch.bool)
     for i in gaps.any(0).nonzero()[:, 0].tolist():
-        end = x + steps[:, :, i] * gaps[:, i, None]
-        end = (end if program.box is None else program.box.project(end)).requires_grad_()
+        end = program.project(x + steps[:, :, i] * gaps[:, i, None]).requires_grad_()
         losses = program.values(end)[:, 0]
         if losses.requires_grad:
             (gradient,) = torch.autograd.grad(losses.sum(), end, materialize_grads=True)
